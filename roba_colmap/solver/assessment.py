@@ -1,0 +1,70 @@
+"""How well each image is held, and how well it agrees with its matches."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .compiled import run
+from .descent import SIGMA_PER_MEDIAN, Estimate, FreeLenses
+from .kernels.matches import BLOCK
+from .kernels.sampson import mark_inliers
+from .uncertainty import deviations
+
+_INLIER_SIGMAS, _MIN_INLIER_PX = 4.0, 2.0
+# An image contradicts its matches if its inlier share is below this part of the typical image's.
+_CONTRADICTION_RATIO = 0.5
+# It is weakly held if its uncertainty is this many times the typical one and worth mentioning,
+# or if it is large by any standard.
+_WEAK_RATIO, _MIN_WEAK_DEG, _ALWAYS_WEAK_DEG = 4.0, 0.05, 2.0
+
+
+@dataclass(frozen=True)
+class Assessment:
+    is_inlier: np.ndarray  # Like the graph's `matches`, bool. None are in inconsistent pairs.
+    num_inliers: np.ndarray  # (pairs,)
+    num_pairs: np.ndarray  # (images,) consistent pairs.
+    inlier_share: np.ndarray  # (images,) of all its matches; NaN without any.
+    residual_px: np.ndarray  # (images,) geometric mean over its matches of their pair's median.
+    uncertainty_deg: np.ndarray  # (images,) NaN if nothing holds the image.
+    contradicts: np.ndarray  # (images,) bool.
+    weak: np.ndarray  # (images,) bool.
+
+
+def find_inliers(estimate: Estimate, max_residual_px: float) -> tuple[np.ndarray, np.ndarray]:
+    """A flag for each match and a count for each pair, with none in inconsistent pairs."""
+    kept = estimate.select(estimate.consistent)
+    graph = kept.graph
+    is_inlier, counts = np.zeros(len(graph.matches), bool), np.zeros(len(graph.pairs), np.int64)
+    cam_from_world = graph.cam_from_world(estimate.rig_from_world)
+    args = graph.arrays, cam_from_world, kept.fits.baselines, max_residual_px, is_inlier, counts
+    run(mark_inliers, len(counts), *args, work=graph.total_matches, scratch=BLOCK)
+    num_inliers = np.zeros(len(estimate.graph.pairs), np.int64)
+    num_inliers[estimate.consistent] = counts
+    return is_inlier, num_inliers
+
+
+def assess(estimate: Estimate, free: FreeLenses | None, seed: int) -> Assessment:
+    graph = estimate.graph
+    uncertainty_deg = np.degrees(deviations(estimate, free, seed)[0])[graph.frame_of_image]
+    across = graph.frame_pairs[:, 0] != graph.frame_pairs[:, 1]
+    held = np.isin(graph.frame_of_image, graph.frame_pairs[across])
+    uncertainty_deg = np.where(held, np.minimum(uncertainty_deg, 180.0), np.nan)
+    typical_deg = np.median(uncertainty_deg[held]) if held.any() else 0.0
+    weak_above_deg = np.clip(_WEAK_RATIO * typical_deg, _MIN_WEAK_DEG, _ALWAYS_WEAK_DEG)
+
+    max_residual_px = max(_INLIER_SIGMAS * SIGMA_PER_MEDIAN * estimate.noise_px, _MIN_INLIER_PX)
+    is_inlier, num_inliers = find_inliers(estimate, max_residual_px)
+    num_matches = graph.sum_by_image(graph.num_matches)
+    num_matches[num_matches == 0] = np.nan
+    inlier_share = graph.sum_by_image(num_inliers) / num_matches
+    log_residuals = graph.sum_by_image(graph.num_matches * np.log(estimate.fits.median_px))
+    return Assessment(
+        is_inlier=is_inlier,
+        num_inliers=num_inliers,
+        num_pairs=graph.sum_by_image(estimate.consistent).astype(int),
+        inlier_share=inlier_share,
+        residual_px=np.exp(log_residuals / num_matches),
+        uncertainty_deg=uncertainty_deg,
+        contradicts=inlier_share < _CONTRADICTION_RATIO * np.nanmedian(inlier_share),
+        weak=uncertainty_deg > weak_above_deg,
+    )

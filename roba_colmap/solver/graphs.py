@@ -1,0 +1,52 @@
+"""Operations on plain graphs, given as (edges, 2) arrays of node indices."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+
+def adjacency(num_nodes: int, edges: np.ndarray) -> sparse.csr_array:
+    """The (num_nodes, num_nodes) matrix with an entry for each edge, in one direction."""
+    values = np.ones(len(edges), np.float32)
+    return sparse.csr_array((values, (edges[:, 0], edges[:, 1])), shape=(num_nodes, num_nodes))
+
+
+def connected_components(num_nodes: int, edges: np.ndarray) -> np.ndarray:
+    """(nodes,) labels from 0 up."""
+    return csgraph.connected_components(adjacency(num_nodes, edges), directed=False)[1]
+
+
+def group_indices(labels: np.ndarray) -> list[np.ndarray]:
+    """For each label from 0 up, the indices that carry it."""
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+
+
+def spanning_forest(num_nodes: int, edges: np.ndarray, strength: np.ndarray) -> np.ndarray:
+    """Indices of the strongest edges that keep every component connected."""
+    order = np.argsort(-strength, kind="stable")
+    first, second = edges[order].T
+    low, high = np.minimum(first, second), np.maximum(first, second)
+    # SciPy would add up parallel edges, so only the strongest of them goes in.
+    ranks = np.unique(low.astype(np.int64) * num_nodes + high, return_index=True)[1]
+    ranks = ranks[low[ranks] != high[ranks]]
+    costs = sparse.csr_array((ranks + 1.0, (low[ranks], high[ranks])), shape=(num_nodes,) * 2)
+    return order[csgraph.minimum_spanning_tree(costs).data.astype(np.int64) - 1]
+
+
+def backbone(num_nodes: int, edges: np.ndarray, strength: np.ndarray, degree: int) -> np.ndarray:
+    """Indices of at most about `2 degree` edges a node; of all edges, unless the graph is dense.
+
+    Each node keeps its strongest edges, which are precise but near, and an even spread of the
+    rest, which stiffen the graph. A spanning forest keeps it connected.
+    """
+    if len(edges) <= 3 * degree * num_nodes:
+        return np.arange(len(edges))
+    order = np.argsort(-strength, kind="stable")
+    nodes = edges[order].ravel()
+    ends = np.argsort(nodes, kind="stable")  # By node, strongest first.
+    counts = np.bincount(nodes)
+    first, counts = (np.cumsum(counts) - counts)[counts > 0, None], counts[counts > 0, None]
+    ranks = np.arange(degree)
+    strongest, spread = np.minimum(ranks, counts - 1), (ranks + 1) * counts // (degree + 1)
+    chosen = order[ends[first + np.hstack([strongest, spread])] // 2]
+    return np.union1d(chosen, spanning_forest(num_nodes, edges, strength))

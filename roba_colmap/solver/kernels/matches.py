@@ -1,0 +1,282 @@
+"""Work on one block of a pair's matches, vectorised across the matches.
+
+A match is a bearing `a` in camera 1 and a bearing `b` in camera 2. With R = cam1_from_cam2 and t
+the direction of the baseline in camera 1, its epipolar error is e = t·(a × R b). Its residual is
+e divided by the error that one pixel of keypoint noise would cause: the Sampson distance.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..compiled import inline, routine
+from .algebra import (
+    TINY,
+    Mat,
+    Vec,
+    add_scaled,
+    apply,
+    cross,
+    dot,
+    lane,
+    scale,
+    set_lane,
+    tangents,
+    transpose,
+)
+
+BLOCK_SIZE = 256
+# Weights fall off at this many soft medians: 2.75 standard deviations of Gaussian noise.
+CUTOFF_RATIO = 4.5
+
+# Rows of the Jacobian, in triples. The residual rides along, so one Gram matrix holds the
+# Hessian, the gradient and the cost.
+BASELINE, RESIDUAL, ROTATION, LENS1, LENS2, NUM_ROWS = 0, 2, 3, 6, 9, 12
+
+BLOCK = np.dtype(
+    [
+        ("a", "f8", (3, BLOCK_SIZE)),
+        ("b", "f8", (3, BLOCK_SIZE)),
+        ("rows", "f8", (NUM_ROWS, BLOCK_SIZE)),
+        ("weight", "f8", (BLOCK_SIZE,)),
+        ("parallax", "f8", (BLOCK_SIZE,)),
+        ("gram", "f8", (NUM_ROWS, NUM_ROWS)),
+    ],
+    align=True,
+)
+Block = Any  # One record of that type.
+
+# The Sampson denominator vanishes at the epipole. This floors it within about half a degree.
+_EPIPOLE_FLOOR = 1e-4
+# In standard deviations of a pair's parallax.
+_PARALLAX_CUTOFF = 2.5
+# Residuals below this are rounding in the float32 keypoints.
+MIN_SCALE_PX = 1e-4
+
+
+class PairArrays(NamedTuple):
+    """What kernels need of a view graph, which documents the fields."""
+
+    bearings: np.ndarray
+    keypoint_offsets: np.ndarray
+    pairs: np.ndarray
+    match_ranges: np.ndarray
+    matches: np.ndarray
+    lenses: np.ndarray  # (images, 4): focal length in pixels, k1, k2, 1 if perspective else 0.
+
+
+Lens = tuple[float, float, float, float]
+
+
+class Geometry(NamedTuple):
+    """What stays the same for all matches of a pair."""
+
+    cam1_from_cam2: Mat
+    baseline: Vec
+    lens1: Lens
+    lens2: Lens
+
+
+@inline
+def lens_of(lenses: np.ndarray, image: int) -> Lens:
+    return lenses[image, 0], lenses[image, 1], lenses[image, 2], lenses[image, 3]
+
+
+@inline
+def count_blocks(graph: PairArrays, pair: int, size: int) -> int:
+    return (graph.match_ranges[pair, 1] - graph.match_ranges[pair, 0] + size - 1) // size
+
+
+@routine
+def gather(block: Block, graph: PairArrays, pair: int, first: int, stride: int) -> int:
+    """Load every `stride`-th match, so that each block is a fair sample of its pair."""
+    offset1 = graph.keypoint_offsets[graph.pairs[pair, 0]]
+    offset2 = graph.keypoint_offsets[graph.pairs[pair, 1]]
+    start = graph.match_ranges[pair, 0] + first
+    count = (graph.match_ranges[pair, 1] - start + stride - 1) // stride
+    for i in range(count):
+        # Unsigned indices spare numba's test for negative ones.
+        match = np.uint64(start + i * stride)
+        keypoint1 = np.uint64(offset1 + graph.matches[match, 0])
+        keypoint2 = np.uint64(offset2 + graph.matches[match, 1])
+        for axis in range(3):
+            block.a[axis, i] = graph.bearings[keypoint1, axis]
+            block.b[axis, i] = graph.bearings[keypoint2, axis]
+    return count
+
+
+@inline
+def padded(count: int) -> int:
+    """Round up to whole vectors. The stale matches that this adds get no weight."""
+    return (count + 7) & ~7
+
+
+@inline
+def _noise_response(bearing: Vec, normal: Vec, axis: Vec, lens: Lens) -> tuple[Vec, float]:
+    """The bearing's covariance for one pixel of noise times `normal`, and its isotropic scale.
+
+    Perspective images are noisy within their plane, all others evenly on the sphere.
+    """
+    focal_px, _, _, perspective = lens
+    depth = 1.0 + perspective * (dot(bearing, axis) - 1.0)
+    variance = depth * depth * (1.0 / (focal_px * focal_px))
+    return scale(variance, add_scaled(normal, -perspective * dot(normal, axis), axis)), variance
+
+
+@inline
+def _epipolar(a: Vec, b: Vec, geometry: Geometry) -> tuple[float, float, Vec, Vec]:
+    """The error, its variance, and the moves of `a` and `b` that change it most cheaply."""
+    normal_a, normal_b = cross(b, geometry.baseline), cross(geometry.baseline, a)
+    axis2 = transpose(geometry.cam1_from_cam2)[2]
+    move_a, variance_a = _noise_response(a, normal_a, (0.0, 0.0, 1.0), geometry.lens1)
+    move_b, variance_b = _noise_response(b, normal_b, axis2, geometry.lens2)
+    floor = _EPIPOLE_FLOOR * (variance_a + variance_b) + 1e-30
+    return dot(a, normal_a), dot(move_a, normal_a) + dot(move_b, normal_b) + floor, move_a, move_b
+
+
+@routine
+def evaluate(block: Block, count: int, geometry: Geometry) -> None:
+    """Fill the residual row, in pixels."""
+    for i in range(padded(count)):
+        b = apply(geometry.cam1_from_cam2, lane(block.b, i))
+        error, variance, _, _ = _epipolar(lane(block.a, i), b, geometry)
+        block.rows[RESIDUAL, i] = error / math.sqrt(variance)
+
+
+@routine
+def linearize(block: Block, count: int, geometry: Geometry) -> None:
+    """Fill the residual and its derivatives by the baseline and by a rotation in camera 1.
+
+    The derivatives are taken after moving the match onto the epipolar plane. That accounts for
+    the changing denominator, which would otherwise bias short baselines and focal lengths.
+    """
+    t = geometry.baseline
+    u, v = tangents(t)
+    axis2 = transpose(geometry.cam1_from_cam2)[2]
+    for i in range(padded(count)):
+        a, b = lane(block.a, i), apply(geometry.cam1_from_cam2, lane(block.b, i))
+        error, variance, move_a, move_b = _epipolar(a, b, geometry)
+        gain = 1.0 / math.sqrt(variance)
+        a = add_scaled(a, -error * gain * gain, move_a)
+        b = add_scaled(b, -error * gain * gain, move_b)
+        normal, normal_b = scale(gain, cross(a, b)), scale(gain, cross(t, a))
+        block.rows[BASELINE, i] = dot(normal, u)
+        block.rows[BASELINE + 1, i] = dot(normal, v)
+        block.rows[RESIDUAL, i] = error * gain
+        by_rotation = cross(b, normal_b)
+        block.rows[ROTATION, i] = by_rotation[0]
+        block.rows[ROTATION + 1, i] = by_rotation[1]
+        block.rows[ROTATION + 2, i] = by_rotation[2]
+        # A radial lens only slides a ray along its optical axis; `linearize_lenses` goes on.
+        block.rows[LENS1, i], block.rows[LENS1 + 1, i] = gain * cross(b, t)[2], a[2]
+        block.rows[LENS2, i], block.rows[LENS2 + 1, i] = dot(normal_b, axis2), dot(b, axis2)
+
+
+@inline
+def _lens_derivative(by_depth: float, z: float, lens: Lens) -> Vec:
+    """By log focal length, k1 and k2, for a pixel radius of f q (1 + k1 q² + k2 q⁴)."""
+    _, k1, k2, perspective = lens
+    # q is tan θ or θ. The series for θ² and θ / sin θ hold to 3 % at 90°, and vectorise.
+    h = 1.0 - z
+    angle2 = h * (2.0 + h * (1 / 3 + h * (4 / 45 + h / 35)))
+    stretch = 1.0 + h * (1 / 3 + h * (2 / 15 + h * 2 / 35))
+    q2 = 1.0 / max(z * z, 1e-4) - 1.0 if perspective else angle2
+    slope = max(1.0 + q2 * (3.0 * k1 + 5.0 * k2 * q2), 0.1)
+    gain = by_depth * (z if perspective else stretch) / slope
+    return gain * (1.0 + q2 * (k1 + k2 * q2)), gain * q2, gain * q2 * q2
+
+
+@routine
+def linearize_lenses(block: Block, count: int, geometry: Geometry) -> None:
+    """After `linearize`, fill the derivatives by both lenses."""
+    rows1, rows2 = block.rows[LENS1:LENS2], block.rows[LENS2:]
+    for i in range(padded(count)):
+        set_lane(rows1, i, _lens_derivative(rows1[0, i], rows1[1, i], geometry.lens1))
+        set_lane(rows2, i, _lens_derivative(rows2[0, i], rows2[1, i], geometry.lens2))
+
+
+@routine
+def share_above(block: Block, count: int, scale_px: float) -> float:
+    """A smooth share of the residuals that exceed the scale."""
+    total = 0.0
+    for i in range(count):
+        squared = block.rows[RESIDUAL, i] ** 2
+        total += squared / (squared + scale_px * scale_px)
+    return total / count
+
+
+@routine
+def soft_median(block: Block, count: int, guess_px: float) -> float:
+    """The scale with a share of one half above it: as robust as the median, with no sorting."""
+    scale_px = max(guess_px, MIN_SCALE_PX) if guess_px < math.inf else 1.0
+    for _ in range(20):
+        share = share_above(block, count, scale_px)
+        ratio = (share + 1e-9) / (1.0 - share + 1e-9)
+        scale_px = max(scale_px * math.sqrt(ratio), MIN_SCALE_PX)
+        if abs(share - 0.5) < 0.01 or (scale_px == MIN_SCALE_PX and share < 0.5):
+            break
+    return scale_px
+
+
+@routine
+def weigh(block: Block, count: int, cutoff_px: float) -> float:
+    """Fill the Geman-McClure weights, and return their sum."""
+    total, gain = 0.0, 1.0 / (cutoff_px * cutoff_px + TINY)
+    for i in range(padded(count)):
+        weight = 1.0 / (1.0 + gain * block.rows[RESIDUAL, i] ** 2) ** 2 if i < count else 0.0
+        block.weight[i] = weight
+        total += weight
+    return total
+
+
+@routine
+def favour_typical_parallax(block: Block, count: int, geometry: Geometry) -> None:
+    """Lower the weights of matches whose parallax is unusual for the pair.
+
+    A window matched to its neighbour lies almost on its epipolar line, but at a depth all its
+    own. That gives it the leverage to pull the line onto itself, where no residual shows it.
+    """
+    for i in range(padded(count)):
+        a, b = lane(block.a, i), apply(geometry.cam1_from_cam2, lane(block.b, i))
+        normal = cross(geometry.baseline, a)
+        block.parallax[i] = dot(cross(a, b), normal) / (dot(normal, normal) + 1e-2)
+    centre, gain = 0.0, 0.0
+    for _ in range(6):
+        total, first, second = TINY, 0.0, 0.0
+        for i in range(padded(count)):
+            offset = block.parallax[i] - centre
+            weight = block.weight[i] / (1.0 + gain * offset * offset) ** 2
+            total += weight
+            first += weight * offset
+            second += weight * offset * offset
+        centre += first / total
+        variance = max(second / total - (first / total) ** 2, 1e-20)
+        gain = 1.0 / (_PARALLAX_CUTOFF**2 * variance)
+    for i in range(padded(count)):
+        block.weight[i] /= (1.0 + gain * (block.parallax[i] - centre) ** 2) ** 2
+
+
+@routine
+def clear_gram(block: Block, num_rows: int) -> None:
+    for i in range(num_rows):
+        for j in range(NUM_ROWS):
+            block.gram[i, j] = 0.0
+
+
+@routine
+def accumulate_gram(block: Block, count: int, num_rows: int) -> None:
+    """Add J W Jᵀ to the upper triangle, in 3x3 tiles that fit the vector registers."""
+    for top in range(0, num_rows, 3):
+        for left in range(top, num_rows, 3):
+            above, beside = block.rows[top : top + 3], block.rows[left : left + 3]
+            x = y = z = (0.0, 0.0, 0.0)
+            for i in range(padded(count)):
+                weighted, other = scale(block.weight[i], lane(above, i)), lane(beside, i)
+                x = add_scaled(x, weighted[0], other)
+                y = add_scaled(y, weighted[1], other)
+                z = add_scaled(z, weighted[2], other)
+            for j in range(3):
+                block.gram[top, left + j] += x[j]
+                block.gram[top + 1, left + j] += y[j]
+                block.gram[top + 2, left + j] += z[j]

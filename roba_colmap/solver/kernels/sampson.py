@@ -1,0 +1,297 @@
+"""Each pair's robust normal equations, with its baseline direction eliminated."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compiled import inline, kernel, routine
+from .algebra import (
+    IDENTITY,
+    Mat,
+    Vec,
+    add_scaled,
+    apply,
+    cross,
+    dot,
+    lane,
+    matrix,
+    row,
+    scale,
+    set_row,
+    tangents,
+    times_transpose,
+    transpose,
+    unit,
+)
+from .matches import (
+    BLOCK_SIZE,
+    CUTOFF_RATIO,
+    LENS1,
+    NUM_ROWS,
+    RESIDUAL,
+    ROTATION,
+    Block,
+    Geometry,
+    PairArrays,
+    accumulate_gram,
+    clear_gram,
+    count_blocks,
+    evaluate,
+    favour_typical_parallax,
+    gather,
+    lens_of,
+    linearize,
+    linearize_lenses,
+    share_above,
+    soft_median,
+    weigh,
+)
+
+# A pair looks for another baseline while its median residual is this many times the noise.
+_SEARCH_RATIO = 2.0
+# Two-match samples for a baseline. One of them is clean 97 % of the time at half outliers.
+_NUM_SAMPLES = 12
+# The baseline moves by at most this many radians in a step, as far as its linearisation holds.
+_MAX_BASELINE_STEP = 0.3
+# Likewise the rotation that a pair asks for, by damping in proportion to the pair's cost.
+_MAX_ROTATION_STEP = 0.25
+
+
+class PairFits(NamedTuple):
+    """How each pair fits the current rotations. Kernels start from it and update it."""
+
+    baselines: np.ndarray  # (pairs, 3) unit vectors in camera 1, of either sign.
+    median_px: np.ndarray  # (pairs,) soft median of the residuals; infinite before a fit.
+    concentric: np.ndarray  # (pairs,) bool: both cameras stand at one place.
+    support: np.ndarray  # (pairs,) sum of the matches' weights.
+
+
+class PairEquations(NamedTuple):
+    """For the d = 3 unknowns δ1 - δ2 in the world frame, or d = 9 with both lenses."""
+
+    hessians: np.ndarray  # (pairs, d, d)
+    gradients: np.ndarray  # (pairs, d)
+    baseline_gains: np.ndarray  # (pairs, 2, d + 1): the baseline's step is gains @ (step, 1).
+
+
+@inline
+def pair_geometry(graph: PairArrays, pair: int, cam1_from_cam2: Mat, baseline: Vec) -> Geometry:
+    lens1 = lens_of(graph.lenses, graph.pairs[pair, 0])
+    return Geometry(cam1_from_cam2, baseline, lens1, lens_of(graph.lenses, graph.pairs[pair, 1]))
+
+
+@inline
+def _with_baseline(geometry: Geometry, baseline: Vec) -> Geometry:
+    return Geometry(geometry.cam1_from_cam2, baseline, geometry.lens1, geometry.lens2)
+
+
+@inline
+def _epipolar_normal(block: Block, i: int, geometry: Geometry) -> Vec:
+    return cross(lane(block.a, i), apply(geometry.cam1_from_cam2, lane(block.b, i)))
+
+
+@routine
+def _search_baseline(block: Block, count: int, geometry: Geometry, median_px: float) -> Geometry:
+    """Try the baselines through two matches each, and keep that of the least median residual."""
+    evaluate(block, count, geometry)
+    median_px = soft_median(block, count, median_px)
+    for sample in range(_NUM_SAMPLES):
+        first = sample * count // _NUM_SAMPLES
+        second = (first + (3 + sample % 4) * count // 11 + 1) % count
+        baseline = cross(
+            _epipolar_normal(block, first, geometry), _epipolar_normal(block, second, geometry)
+        )
+        if dot(baseline, baseline) > 1e-60:
+            candidate = _with_baseline(geometry, unit(baseline))
+            evaluate(block, count, candidate)
+            if share_above(block, count, median_px) < 0.49:
+                geometry, median_px = candidate, soft_median(block, count, median_px)
+    return geometry
+
+
+@routine
+def eliminate_baseline(gram: np.ndarray, num_rows: int) -> None:
+    """Take the Schur complement in place. Rows 0 and 1 are left holding the baseline's gains."""
+    # Without parallax the baseline is free: damping keeps it from absorbing the rotation.
+    damping = 1e-6 * (gram[0, 0] + gram[1, 1]) + 1e-12
+    uu, uv, vv = gram[0, 0] + damping, gram[0, 1], gram[1, 1] + damping
+    inverse = 1.0 / (uu * vv - uv * uv)
+    for i in range(RESIDUAL, num_rows):
+        gain_u = inverse * (uv * gram[1, i] - vv * gram[0, i])
+        gain_v = inverse * (uv * gram[0, i] - uu * gram[1, i])
+        for j in range(i, num_rows):
+            gram[i, j] += gain_u * gram[0, j] + gain_v * gram[1, j]
+            gram[j, i] = gram[i, j]
+        gram[0, i], gram[1, i] = gain_u, gain_v
+
+
+@inline
+def move_baseline(baseline: Vec, step_u: float, step_v: float) -> Vec:
+    u, v = tangents(baseline)
+    length = math.sqrt(step_u * step_u + step_v * step_v)
+    step = add_scaled(scale(step_u, u), step_v, v)
+    return unit(add_scaled(baseline, _MAX_BASELINE_STEP / max(length, _MAX_BASELINE_STEP), step))
+
+
+@routine
+def _store(gram: np.ndarray, cam1_from_world: Mat, out: PairEquations, pair: int) -> None:
+    """Turn the rotation's rows and columns into the world frame, and copy them out."""
+    size = out.gradients.shape[1]
+    world_from_cam1 = transpose(cam1_from_world)
+    for i in range(ROTATION, LENS1):
+        gram[i, i] += abs(gram[RESIDUAL, RESIDUAL]) / (2 * _MAX_ROTATION_STEP) ** 2
+    for i in range(ROTATION + size):
+        turned = apply(world_from_cam1, (gram[i, 3], gram[i, 4], gram[i, 5]))
+        gram[i, 3], gram[i, 4], gram[i, 5] = turned
+    for j in range(ROTATION, ROTATION + size):
+        turned = apply(world_from_cam1, (gram[3, j], gram[4, j], gram[5, j]))
+        gram[3, j], gram[4, j], gram[5, j] = turned
+    for i in range(size):
+        for j in range(size):
+            out.hessians[pair, i, j] = gram[ROTATION + i, ROTATION + j]
+        out.gradients[pair, i] = gram[RESIDUAL, ROTATION + i]
+    for i in range(2):
+        for j in range(size):
+            out.baseline_gains[pair, i, j] = gram[i, ROTATION + j]
+        out.baseline_gains[pair, i, size] = gram[i, RESIDUAL]
+
+
+@inline
+def _current_geometry(
+    graph: PairArrays, pair: int, cam_from_world: np.ndarray, baseline: Vec
+) -> Geometry:
+    image1, image2 = graph.pairs[pair, 0], graph.pairs[pair, 1]
+    relative = times_transpose(matrix(cam_from_world[image1]), matrix(cam_from_world[image2]))
+    return pair_geometry(graph, pair, relative, baseline)
+
+
+@routine
+def _concentric_median(block: Block, count: int, geometry: Geometry, guess_px: float) -> float:
+    total = 0.0
+    for axis in range(3):
+        evaluate(block, count, _with_baseline(geometry, IDENTITY[axis]))
+        total += soft_median(block, count, guess_px) ** 2
+    return math.sqrt(total / 3)
+
+
+@kernel
+def linearize_pairs(
+    start: int,
+    stop: int,
+    scratch: np.ndarray,
+    graph: PairArrays,
+    cam_from_world: np.ndarray,
+    noise_px: float,
+    cautious: bool,
+    fits: PairFits,
+    out: PairEquations,
+) -> None:
+    """Weigh each pair's matches and sum up their normal equations.
+
+    The weights' scale follows the pair's own median residual down to `noise_px`, so each pair
+    anneals by itself. Pairs that fit badly first look for a better baseline.
+    """
+    block = scratch[0]
+    num_rows = ROTATION + out.gradients.shape[1]
+    for pair in range(start, stop):
+        geometry = _current_geometry(graph, pair, cam_from_world, row(fits.baselines, pair))
+        concentric, median_px, support = fits.concentric[pair], fits.median_px[pair], 0.0
+        # Concentric cameras meet the epipolar constraint of any baseline, so of all three axes.
+        num_axes = 3 if concentric else 1
+        clear_gram(block, num_rows)
+        num_blocks = count_blocks(graph, pair, np.int64(BLOCK_SIZE))
+        for index in range(num_blocks):
+            count = gather(block, graph, pair, index, num_blocks)
+            if index == 0 and concentric:
+                median_px = _concentric_median(block, count, geometry, median_px)
+            elif index == 0 and median_px > _SEARCH_RATIO * noise_px:
+                geometry = _search_baseline(block, count, geometry, median_px)
+                set_row(fits.baselines, pair, geometry.baseline)
+            for axis in range(num_axes):
+                if concentric:
+                    geometry = _with_baseline(geometry, IDENTITY[axis])
+                linearize(block, count, geometry)
+                if num_rows == NUM_ROWS:
+                    linearize_lenses(block, count, geometry)
+                if index == 0 and not concentric:
+                    median_px = soft_median(block, count, median_px)
+                support += weigh(block, count, CUTOFF_RATIO * max(median_px, noise_px))
+                if cautious and not concentric:
+                    favour_typical_parallax(block, count, geometry)
+                accumulate_gram(block, count, num_rows)
+        if concentric:
+            for j in range(num_rows):
+                block.gram[0, j] = block.gram[1, j] = 0.0
+        eliminate_baseline(block.gram, num_rows)
+        fits.median_px[pair], fits.support[pair] = median_px, support / num_axes
+        _store(block.gram, matrix(cam_from_world[graph.pairs[pair, 0]]), out, pair)
+
+
+@kernel
+def update_baselines(
+    start: int,
+    stop: int,
+    nodes: np.ndarray,
+    step: np.ndarray,
+    gains: np.ndarray,
+    baselines: np.ndarray,
+) -> None:
+    """Move each baseline to where the `step` of the frames and lenses puts its optimum."""
+    size = gains.shape[2] - 1
+    for pair in range(start, stop):
+        step_u, step_v = gains[pair, 0, size], gains[pair, 1, size]
+        for i in range(size):
+            value = step[nodes[pair, i // 3 + 1], i % 3]
+            if i < LENS1 - ROTATION:
+                value = step[nodes[pair, 0], i] - value
+            step_u += gains[pair, 0, i] * value
+            step_v += gains[pair, 1, i] * value
+        set_row(baselines, pair, move_baseline(row(baselines, pair), step_u, step_v))
+
+
+@kernel
+def mark_inliers(
+    start: int,
+    stop: int,
+    scratch: np.ndarray,
+    graph: PairArrays,
+    cam_from_world: np.ndarray,
+    baselines: np.ndarray,
+    max_residual_px: float,
+    is_inlier: np.ndarray,
+    num_inliers: np.ndarray,
+) -> None:
+    """Flag and count the matches near their epipolar lines."""
+    block = scratch[0]
+    for pair in range(start, stop):
+        geometry = _current_geometry(graph, pair, cam_from_world, row(baselines, pair))
+        num_blocks = count_blocks(graph, pair, np.int64(BLOCK_SIZE))
+        num_inliers[pair] = 0
+        for index in range(num_blocks):
+            count = gather(block, graph, pair, index, num_blocks)
+            evaluate(block, count, geometry)
+            for i in range(count):
+                near = abs(block.rows[RESIDUAL, i]) <= max_residual_px
+                is_inlier[graph.match_ranges[pair, 0] + index + i * num_blocks] = near
+                num_inliers[pair] += near
+
+
+@kernel
+def measure_parallax(
+    start: int,
+    stop: int,
+    scratch: np.ndarray,
+    graph: PairArrays,
+    cam_from_world: np.ndarray,
+    parallax_rad: np.ndarray,
+) -> None:
+    """The typical angle between a pair's matched rays, from a few of them."""
+    block = scratch[0]
+    for pair in range(start, stop):
+        relative = _current_geometry(graph, pair, cam_from_world, IDENTITY[0]).cam1_from_cam2
+        count = gather(block, graph, pair, np.int64(0), count_blocks(graph, pair, np.int64(8)))
+        for i in range(count):
+            gap = add_scaled(lane(block.a, i), -1.0, apply(relative, lane(block.b, i)))
+            block.rows[RESIDUAL, i] = 1e3 * math.sqrt(dot(gap, gap))  # As if f were 1000 px.
+        parallax_rad[pair] = soft_median(block, count, 1e2) / 1e3

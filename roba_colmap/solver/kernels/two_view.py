@@ -1,0 +1,164 @@
+"""Relative rotations from the matches alone.
+
+Verified matches are mostly inliers, so no sampling is needed. Gauss-Newton descends the robust
+Sampson cost from the rotation that overlays both views, once for each of a few baselines. Unlike
+the linear solvers, that treats planes, panoramas and rays behind the camera like any other case.
+"""
+
+import math
+
+import numpy as np
+
+from ..compiled import kernel, routine
+from .algebra import (
+    IDENTITY,
+    Mat,
+    Vec,
+    add_scaled,
+    apply,
+    cross,
+    dot,
+    lane,
+    matrix,
+    row,
+    scale,
+    set_matrix,
+    solve,
+    tangents,
+    times_transpose,
+    transpose,
+    turn,
+    unit,
+)
+from .matches import (
+    CUTOFF_RATIO,
+    LENS1,
+    RESIDUAL,
+    ROTATION,
+    Block,
+    Geometry,
+    PairArrays,
+    accumulate_gram,
+    clear_gram,
+    count_blocks,
+    evaluate,
+    favour_typical_parallax,
+    gather,
+    linearize,
+    soft_median,
+    weigh,
+)
+from .sampson import eliminate_baseline, move_baseline, pair_geometry
+
+_SAMPLE_SIZE = 64
+_MAX_ITERATIONS = 15
+_MAX_STEP_RAD = 0.3
+# First baselines, as (along the mean bearing, across, across): sideways ones and one forward.
+_SEEDS = np.array(
+    [[0, 1, 0], [0, 0, 1], [1, 0, 0], [0.5, 1, 1], [0.5, 1, -1], [0.5, -1, 1], [0.5, -1, -1]]
+)
+
+
+@routine
+def _overlay(block: Block, count: int) -> tuple[Mat, Vec]:
+    """The rotation that aligns the mean bearings and the roll about them, and the mean of `a`."""
+    rotation, mean_a = IDENTITY, IDENTITY[2]
+    for i in range(count):
+        block.weight[i] = 1.0
+    spread = 1.0
+    for _ in range(4):
+        mean_a = mean_b = (0.0, 0.0, 1e-12)
+        for i in range(count):
+            mean_a = add_scaled(mean_a, block.weight[i], lane(block.a, i))
+            mean_b = add_scaled(mean_b, block.weight[i], lane(block.b, i))
+        mean_a, mean_b = unit(mean_a), unit(mean_b)
+        (ua, va), (ub, vb) = tangents(mean_a), tangents(mean_b)
+        cosine, sine = 1e-30, 0.0
+        for i in range(count):
+            a, b = lane(block.a, i), lane(block.b, i)
+            cosine += block.weight[i] * (dot(a, ua) * dot(b, ub) + dot(a, va) * dot(b, vb))
+            sine += block.weight[i] * (dot(a, va) * dot(b, ub) - dot(a, ua) * dot(b, vb))
+        ua = unit(add_scaled(scale(cosine, ua), sine, va))
+        basis_a, basis_b = (mean_a, ua, cross(mean_a, ua)), (mean_b, ub, vb)
+        rotation = times_transpose(transpose(basis_a), transpose(basis_b))
+        for i in range(count):
+            gap = add_scaled(lane(block.a, i), -1.0, apply(rotation, lane(block.b, i)))
+            block.rows[RESIDUAL, i] = math.sqrt(dot(gap, gap))
+        spread = soft_median(block, count, spread)
+        weigh(block, count, 2.0 * spread)
+    return rotation, mean_a
+
+
+@routine
+def _descend(block: Block, count: int, geometry: Geometry, cautious: bool) -> Geometry:
+    gram, num_rows, median_px = block.gram, np.int64(LENS1), 10.0
+    for _ in range(_MAX_ITERATIONS):
+        linearize(block, count, geometry)
+        median_px = soft_median(block, count, median_px)
+        weigh(block, count, CUTOFF_RATIO * median_px)
+        if cautious:
+            favour_typical_parallax(block, count, geometry)
+        clear_gram(block, num_rows)
+        accumulate_gram(block, count, num_rows)
+        eliminate_baseline(gram, num_rows)
+        damping = 1e-9 * (gram[3, 3] + gram[4, 4] + gram[5, 5]) + 1e-9
+        for i in range(ROTATION, LENS1):
+            gram[i, i] += damping
+        hessian = matrix(gram[ROTATION:LENS1, ROTATION:LENS1])
+        gradient = gram[RESIDUAL, 3], gram[RESIDUAL, 4], gram[RESIDUAL, 5]
+        step = scale(-1.0, solve(hessian, gradient))
+        length = math.sqrt(dot(step, step))
+        step = scale(_MAX_STEP_RAD / max(length, _MAX_STEP_RAD), step)
+        step_u = gram[0, RESIDUAL] + dot((gram[0, 3], gram[0, 4], gram[0, 5]), step)
+        step_v = gram[1, RESIDUAL] + dot((gram[1, 3], gram[1, 4], gram[1, 5]), step)
+        rotation = turn(step, geometry.cam1_from_cam2)
+        baseline = move_baseline(geometry.baseline, step_u, step_v)
+        geometry = Geometry(rotation, baseline, geometry.lens1, geometry.lens2)
+        if length < 3e-4 and abs(step_u) + abs(step_v) < 0.02:
+            break
+    return geometry
+
+
+@routine
+def _misfit_px(block: Block, count: int, geometry: Geometry) -> float:
+    """The median residual, where a point behind a camera counts with its whole parallax."""
+    best_px = math.inf
+    for sign in (1.0, -1.0):
+        evaluate(block, count, geometry)
+        t = scale(sign, geometry.baseline)
+        for i in range(count):
+            a, b = lane(block.a, i), apply(geometry.cam1_from_cam2, lane(block.b, i))
+            normal = cross(a, b)
+            if min(dot(normal, cross(t, a)), dot(normal, cross(t, b))) < 0.0:
+                block.rows[RESIDUAL, i] = geometry.lens1[0] * math.sqrt(1.0 - min(dot(a, b), 1.0))
+        best_px = min(best_px, soft_median(block, count, 1.0))
+    return best_px
+
+
+@kernel
+def estimate_relative_rotations(
+    start: int,
+    stop: int,
+    scratch: np.ndarray,
+    graph: PairArrays,
+    cam1_from_cam2: np.ndarray,
+    misfit_px: np.ndarray,
+) -> None:
+    block = scratch[0]
+    for pair in range(start, stop):
+        stride = count_blocks(graph, pair, np.int64(_SAMPLE_SIZE))
+        count = gather(block, graph, pair, np.int64(0), stride)
+        overlay, forward = _overlay(block, count)
+        u, v = tangents(forward)
+        cam1_from_seed = transpose((forward, u, v))
+        best, best_px = overlay, math.inf
+        for seed in range(len(_SEEDS)):
+            baseline = unit(apply(cam1_from_seed, row(_SEEDS, seed)))
+            geometry = pair_geometry(graph, pair, overlay, baseline)
+            # Caution pays among repeated structure and costs precision elsewhere, so try both.
+            geometry = _descend(block, count, geometry, seed % 2 == 0)
+            candidate_px = _misfit_px(block, count, geometry)
+            if candidate_px < best_px:
+                best, best_px = geometry.cam1_from_cam2, candidate_px
+        set_matrix(cam1_from_cam2[pair], best)
+        misfit_px[pair] = best_px

@@ -1,0 +1,58 @@
+"""The default method, from rough rotations to converged ones."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .calibration import Calibration, calibrate
+from .concentric import find_concentric_groups, find_panoramas
+from .descent import Estimate, FreeLenses, descend, settle
+from .view_graph import ViewGraph
+
+_TOLERANCE = 0.1  # In standard deviations of the solution.
+
+
+def solve_robust(
+    graph: ViewGraph,
+    rig_from_world: np.ndarray,
+    *,
+    always_calibrate: bool = False,
+    max_num_iterations: int = 100,
+    seed: int = 0,
+) -> Calibration:
+    """Find the right minimum and the right model on the backbone, then converge on all pairs."""
+    core = graph.select(graph.backbone)
+    held = settle(Estimate.start(core, rig_from_world))
+    calibration = calibrate(held, always=always_calibrate, seed=seed)
+    panoramic = find_panoramas(calibration.estimate, free_lenses(core))
+    if panoramic.any():
+        held = settle(held.with_concentric(panoramic))
+        calibration = calibrate(held, always=always_calibrate, seed=seed)
+
+    free = free_lenses(graph, calibration.refined)
+    estimate = _extend(calibration.estimate, graph)
+    estimate = descend(estimate, free, max_num_iterations=max_num_iterations, tolerance=_TOLERANCE)
+    concentric = find_concentric_groups(estimate)
+    if np.any(concentric != estimate.fits.concentric):
+        estimate = estimate.with_concentric(concentric)
+        estimate = descend(
+            estimate, free, max_num_iterations=max_num_iterations, tolerance=_TOLERANCE
+        )
+    return replace(calibration, estimate=estimate)
+
+
+def free_lenses(graph: ViewGraph, cameras: np.ndarray | None = None) -> FreeLenses | None:
+    """The refinable parameters of these cameras, or of all; None if there are none."""
+    mask = graph.lenses.refinable if cameras is None else graph.lenses.refinable & cameras[:, None]
+    return FreeLenses(mask, graph) if mask.any() else None
+
+
+def _extend(core: Estimate, graph: ViewGraph) -> Estimate:
+    """Carry an estimate from the backbone over to the whole graph."""
+    fits = Estimate.start(graph, core.rig_from_world).fits
+    component = graph.component_of_frame[graph.frame_pairs[:, 0]]
+    fits.concentric[:] = np.isin(component, component[graph.backbone][core.fits.concentric])
+    fits.baselines[graph.backbone] = core.fits.baselines
+    fits.median_px[graph.backbone] = core.fits.median_px
+    graph = replace(graph, lenses=core.graph.lenses, bearings=core.graph.bearings)
+    return replace(core, graph=graph, fits=fits)

@@ -1,0 +1,118 @@
+"""The problem: images with bearings, grouped into frames and cameras, and their matched pairs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from . import graphs
+from .compiled import run
+from .kernels.keypoints import change_lenses, drop_unusable_matches
+from .kernels.matches import PairArrays
+
+
+@dataclass(frozen=True)
+class Lenses:
+    """Radial models of the cameras: a ray lands f q (1 + k1 q² + k2 q⁴) pixels off centre.
+
+    Bearings come from the full camera models. These only turn angles into pixels, unless they
+    are being refined, which is allowed where they are exact.
+    """
+
+    params: np.ndarray  # (cameras, 3) float64: f in pixels, k1, k2.
+    perspective: np.ndarray  # (cameras,) bool: q is tan θ, else θ.
+    refinable: np.ndarray  # (cameras, 3) bool: the parameters that self-calibration may change.
+    guessed: np.ndarray  # (cameras,) bool: the focal length may be far off.
+
+
+@dataclass(frozen=True)
+class ViewGraph:
+    bearings: np.ndarray  # (keypoints, 3) float32 unit vectors in their camera, image by image.
+    keypoint_offsets: np.ndarray  # (images + 1,) int64: where each image's bearings start.
+    pairs: np.ndarray  # (pairs, 2) int32 image indices.
+    match_ranges: np.ndarray  # (pairs, 2) int64 start and stop in `matches`; never empty.
+    matches: np.ndarray  # (matches, 2) uint32 keypoint indices within the pair's two images.
+    camera_of_image: np.ndarray  # (images,) int32 indices into `lenses`.
+    lenses: Lenses
+    frame_of_image: np.ndarray  # (images,) int32. Each frame has one unknown rotation.
+    cam_from_rig: np.ndarray  # (images, 3, 3) float64, held.
+
+    @property
+    def num_images(self) -> int:
+        return len(self.frame_of_image)
+
+    @cached_property
+    def num_frames(self) -> int:
+        return int(self.frame_of_image.max(initial=-1)) + 1
+
+    @cached_property
+    def num_matches(self) -> np.ndarray:
+        """(pairs,) int64."""
+        return self.match_ranges[:, 1] - self.match_ranges[:, 0]
+
+    @cached_property
+    def total_matches(self) -> int:
+        return int(self.num_matches.sum())
+
+    @cached_property
+    def frame_pairs(self) -> np.ndarray:
+        """(pairs, 2) int32 frame indices."""
+        return self.frame_of_image[self.pairs]
+
+    @cached_property
+    def component_of_frame(self) -> np.ndarray:
+        """(frames,) labels. Each component has its own free gauge."""
+        return graphs.connected_components(self.num_frames, self.frame_pairs)
+
+    @cached_property
+    def arrays(self) -> PairArrays:
+        lenses = np.column_stack([self.lenses.params, self.lenses.perspective])
+        return PairArrays(
+            self.bearings,
+            self.keypoint_offsets,
+            self.pairs,
+            self.match_ranges,
+            self.matches,
+            lenses[self.camera_of_image],
+        )
+
+    def cam_from_world(self, rig_from_world: np.ndarray) -> np.ndarray:
+        """(images, 3, 3) from (frames, 3, 3)."""
+        return self.cam_from_rig @ rig_from_world[self.frame_of_image]
+
+    def sum_by_image(self, pair_values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.pairs.ravel(), np.repeat(pair_values, 2), self.num_images)
+
+    def sum_by_camera(self, pair_values: np.ndarray) -> np.ndarray:
+        by_image = self.sum_by_image(pair_values)
+        return np.bincount(self.camera_of_image, by_image, len(self.lenses.params))
+
+    def select(self, pairs: np.ndarray) -> ViewGraph:
+        """The graph of the pairs in a mask or index array. It shares the large arrays."""
+        return replace(self, pairs=self.pairs[pairs], match_ranges=self.match_ranges[pairs])
+
+    @cached_property
+    def backbone(self) -> np.ndarray:
+        """Indices of few enough pairs for the costly early work."""
+        return graphs.backbone(self.num_frames, self.frame_pairs, self.num_matches, degree=6)
+
+    def with_lens_params(self, params: np.ndarray) -> ViewGraph:
+        """The same pixels, seen through other lenses."""
+        graph = replace(
+            self, lenses=replace(self.lenses, params=params), bearings=np.empty_like(self.bearings)
+        )
+        lenses = self.arrays.lenses, graph.arrays.lenses
+        args = self.keypoint_offsets, *lenses, self.bearings, graph.bearings
+        run(change_lenses, self.num_images, *args, work=len(self.bearings))
+        return graph
+
+    def without_nan_bearings(self) -> ViewGraph:
+        """Drop the matches with a NaN bearing. This rearranges `matches`, and may empty pairs."""
+        if not np.isnan(self.bearings[:, 0]).any():
+            return self
+        ranges = self.match_ranges.copy()
+        args = self.bearings, self.keypoint_offsets, self.pairs, ranges, self.matches
+        run(drop_unusable_matches, len(self.pairs), *args, work=self.total_matches)
+        return replace(self, match_ranges=ranges)
