@@ -1,0 +1,52 @@
+"""Rotation-only bundle adjustment for COLMAP.
+
+The names in `__all__` are the whole public interface. Every submodule is private.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from .errors import InputError, OptionError, OutputError, RobaError
+from .options import Options
+
+if _TYPE_CHECKING:
+    from .arrays import solve_rotations
+    from .comparing import compare
+    from .evaluation.comparison import Comparison
+    from .evaluation.report import Report
+    from .pipeline import refine, refine_rotations
+
+__version__ = "0.1.0"
+__all__ = [
+    "Comparison",
+    "InputError",
+    "OptionError",
+    "Options",
+    "OutputError",
+    "Report",
+    "RobaError",
+    "compare",
+    "refine",
+    "refine_rotations",
+    "solve_rotations",
+]
+
+# These load on first use, since numba and pycolmap take a second to import.
+_LAZY = {
+    "Comparison": ".evaluation.comparison",
+    "Report": ".evaluation.report",
+    "compare": ".comparing",
+    "refine": ".pipeline",
+    "refine_rotations": ".pipeline",
+    "solve_rotations": ".arrays",
+}
+
+if not _TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _LAZY:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(_import_module(_LAZY[name], __name__), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

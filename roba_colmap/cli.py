@@ -1,0 +1,168 @@
+"""The command line. Each command imports what it needs, so that `--help` is instant."""
+
+import argparse
+import io
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any, NoReturn, get_args
+
+from . import __version__
+from .errors import OptionError, RobaError
+from .messages import logger, printable
+from .options import Method, Options, OutputType, Stage
+
+_PROGRAM = "roba-colmap"
+_BOOLEANS = {"0": False, "1": True, "false": False, "true": True}
+
+
+class _Parser(argparse.ArgumentParser):
+    """Takes no abbreviations, leaves defaults to the library, and fails in one line."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **kwargs)
+
+    def error(self, message: str) -> NoReturn:
+        raise OptionError(f"{message} (see {self.prog} --help)")
+
+    def path(self, name: str, metavar: str, help: str, *, required: bool = False) -> None:
+        self.add_argument(f"--{name}", type=_path, metavar=metavar, help=help, required=required)
+
+    def option(self, name: str, help: str) -> None:
+        """A whole number or boolean of `Options`."""
+        default = getattr(Options(), name)
+        kind, metavar = (_boolean, "{0,1}") if isinstance(default, bool) else (int, "N")
+        self.add_argument(
+            f"--{name}", type=kind, metavar=metavar, help=f"{help} (default: {default:d})"
+        )
+
+
+def _path(word: str) -> str:
+    if not word:
+        raise argparse.ArgumentTypeError("the path is empty")
+    return word
+
+
+def _boolean(word: str) -> bool:
+    if word.lower() not in _BOOLEANS:
+        raise argparse.ArgumentTypeError(f"expected 0 or 1, not {word!r}")
+    return _BOOLEANS[word.lower()]
+
+
+def _add_refine(parser: _Parser) -> None:
+    parser.path("database_path", "DB", "COLMAP database with verified matches; never changed")
+    parser.path(
+        "input_path", "MODEL", "model to start from; without a database, its tracks are the matches"
+    )
+    parser.path("output_path", "OUT", "folder for the model and report.json", required=True)
+    parser.add_argument(
+        "--method",
+        choices=get_args(Method),
+        help="robust (default); lm: the paper's cost; adam: the paper's algorithm; "
+        "colmap: COLMAP's averaging, unrefined",
+    )
+    parser.add_argument(
+        "--stop_after",
+        choices=get_args(Stage),
+        help="the last stage (default: triangulation, which is ready for bundle adjustment)",
+    )
+    parser.add_argument(
+        "--refine_intrinsics",
+        type=lambda word: _BOOLEANS.get(word.lower(), word),
+        metavar="{auto,0,1}",
+        help="solve for focal length and radial distortion (default: auto, for a database's "
+        "cameras where the matches demand it)",
+    )
+    parser.add_argument(
+        "--output_type", type=str.upper, choices=get_args(OutputType), help="default: BIN"
+    )
+    parser.path("image_list_path", "FILE", "use only these images, one name on each line")
+    parser.path("reference_path", "MODEL", "show the errors against this model, before and after")
+    parser.path("plot_path", "FILE", "draw a figure, as .png, .pdf or .svg; needs matplotlib")
+    parser.option("min_num_matches", "ignore pairs with fewer matches")
+    parser.option("max_num_iterations", "adam takes all; the others stop on convergence")
+    parser.option("adam_square_root", "sum the roots of the eigenvalues")
+    parser.option("adam_switch_step_size", "take smaller steps once the cost keeps rising")
+    parser.option("adam_approximate_gradient", "differentiate each pair by one camera only")
+    _add_runtime(parser)
+
+
+def _add_runtime(parser: _Parser) -> None:
+    parser.option("num_threads", "-1 uses every core")
+    parser.option("random_seed", "-1 leaves the random choices unseeded")
+    parser.option("progress", "draw progress bars on a terminal")
+    parser.option("verbose", "show COLMAP's log")
+
+
+def _build_parser() -> _Parser:
+    parser = _Parser(prog=_PROGRAM, description="Rotation-only bundle adjustment for COLMAP.")
+    parser.add_argument("--version", action="version", version=f"{_PROGRAM} {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> _Parser:
+        return commands.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+        )
+
+    _add_refine(command("refine", "refine the rotations of a database, a model or both"))
+    compare = command("compare", "compare the rotations of two models, by image name")
+    compare.path("input_path1", "MODEL", "a model; its translations may be NaN", required=True)
+    compare.path("input_path2", "MODEL", "another model", required=True)
+    compare.path("database_path", "DB", "also score both models on these matches")
+    compare.path(
+        "output_path",
+        "DIR",
+        "folder for comparison.json, and comparison.png if matplotlib is there",
+    )
+    compare.path("plot_path", "FILE", "draw the figure here instead, as .png, .pdf or .svg")
+    demo = command("demo", "run the whole job on a simulated scene, beside COLMAP's averaging")
+    demo.path("output_path", "OUT", "keep the model and the scene in this folder")
+    _add_runtime(demo)
+    return parser
+
+
+def _run(arguments: dict[str, Any]) -> object:
+    command = arguments.pop("command")
+    options = Options(
+        **{f.name: arguments.pop(f.name) for f in fields(Options) if f.name in arguments}
+    )
+    if command == "refine":
+        from .pipeline import refine
+
+        return refine(**arguments, options=options)
+    if command == "compare":
+        from .comparing import compare
+
+        return compare(**arguments)
+    from .demo import run_demo
+
+    return run_demo(arguments.get("output_path"), options)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit with 1 for bad input or output, 2 for bad options and 130 when interrupted."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Names may not fit the locale.
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter(f"{_PROGRAM}: warning: %(message)s"))
+    logger.addHandler(handler)
+    try:
+        print(_run(vars(_build_parser().parse_args(argv))), flush=True)
+    except RobaError as error:
+        return _fail(str(error), 2 if isinstance(error, OptionError) else 1)
+    except MemoryError:
+        return _fail("out of memory", 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted", 130)
+    except BrokenPipeError:  # The work is done, and a reader such as `head` has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    finally:
+        logger.removeHandler(handler)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"{_PROGRAM}: error: {printable(message)}", file=sys.stderr)
+    return status

@@ -1,0 +1,1 @@
+"""The only code that knows COLMAP: its files, camera models and reconstruction stages."""

@@ -1,0 +1,155 @@
+"""Read and write a model's folder."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+
+import pycolmap
+
+from ..errors import InputError, OutputError
+from ..folders import replacing
+from ..messages import listing, warn
+from ..options import OutputType
+from .model_binary import read_binary_file
+from .model_text import read_text_file
+from .names import encode, name_of
+from .poses import has_positions
+from .reconstruction import build_reconstruction, image_names
+from .records import Records, blaming
+
+_PARTS = ("cameras", "images", "points3D", "rigs", "frames")
+MODEL_FILES = tuple(f"{part}{suffix}" for suffix in (".bin", ".txt") for part in _PARTS)
+# Text files with six digits agree this well.
+_POSE_TOLERANCE = 1e-4
+
+
+def read_model(path: Path) -> pycolmap.Reconstruction:
+    """The model in this folder, or the largest of those in its sub-folders."""
+    with blaming(path):
+        folder, suffix = _locate(path)
+        records = _read_parts(folder, suffix, _PARTS)
+    if not records.images:
+        raise InputError(f"{folder / 'images'}{suffix}: the model has no images")
+    if bool(records.rigs) != bool(records.frames):
+        warn(f"{folder} has only one of rigs{suffix} and frames{suffix}; it is ignored")
+        records.rigs, records.frames = {}, {}
+    with blaming(f"{folder} (cameras{suffix}, images{suffix}, points3D{suffix})"):
+        reconstruction = build_reconstruction(records)
+    overruled = [
+        image.name
+        for image_id, image in records.images.items()
+        if not _agree(image.cam_from_world, reconstruction.image(image_id).cam_from_world())
+    ]
+    if overruled:
+        warn(
+            f"{folder}: images{suffix} and frames{suffix} disagree on the poses of "
+            f"{listing(overruled)}; the frames win, as in COLMAP"
+        )
+    return reconstruction
+
+
+def _format_of(folder: Path) -> str | None:
+    """Binary wins, as in COLMAP, but a complete model wins over one without points."""
+    for required in (_PARTS[:3], _PARTS[:2]):
+        for suffix in (".bin", ".txt"):
+            if all((folder / f"{part}{suffix}").is_file() for part in required):
+                return suffix
+    return None
+
+
+def _locate(path: Path) -> tuple[Path, str]:
+    if not path.is_dir():
+        raise ValueError("a model is a folder, not a file" if path.exists() else "no such folder")
+    if suffix := _format_of(path):
+        return path, suffix
+    found = {sub: suffix for sub in sorted(path.iterdir()) if (suffix := _format_of(sub))}
+    if not found:
+        raise ValueError(
+            "no COLMAP model there: it needs cameras and images, both .bin or both .txt"
+        )
+    largest = max(found, key=lambda sub: len(_read_parts(sub, found[sub], ["images"]).images))
+    warn(f"{path} is not a model itself; using the largest in it, {largest}")
+    return largest, found[largest]
+
+
+def _read_parts(folder: Path, suffix: str, parts: tuple[str, ...] | list[str]) -> Records:
+    records = Records()
+    for path in (folder / f"{part}{suffix}" for part in parts):
+        if path.is_file():
+            (read_binary_file if suffix == ".bin" else read_text_file)(path, records)
+    return records
+
+
+def _agree(listed: pycolmap.Rigid3d | None, used: pycolmap.Rigid3d) -> bool:
+    if listed is None:
+        return True
+    shift = math.dist(listed.translation, used.translation)  # NaN, and no objection, without both.
+    moved = shift > _POSE_TOLERANCE * (1.0 + math.hypot(*used.translation))
+    return not moved and listed.rotation.angle_to(used.rotation) <= _POSE_TOLERANCE
+
+
+def check_text_output(path: Path, names: list[str], has_positions: bool) -> None:
+    """Refuse text that COLMAP would misread or fail on."""
+    if spaced := [name for name in names if not name or any(c in " \t\n\r\v\f" for c in name)]:
+        cause = f"COLMAP would cut these names at their first space: {listing(spaced)}"
+    elif not has_positions:
+        cause = "COLMAP cannot read back the NaN translations of a model without positions"
+    else:
+        return
+    raise OutputError(f"{path}: {cause}; write binary instead, with --output_type BIN")
+
+
+def write_model(
+    path: Path,
+    reconstruction: pycolmap.Reconstruction,
+    output_type: OutputType,
+    extra_files: Mapping[str, bytes] = {},
+) -> None:
+    """Replace the model in this folder, in either format, and leave its other files alone."""
+    suffix = f".{output_type.lower()}"
+    if output_type == "TXT":
+        check_text_output(
+            path, list(image_names(reconstruction).values()), has_positions(reconstruction)
+        )
+    with replacing(path, outdated=MODEL_FILES) as new:
+        try:
+            (reconstruction.write_text if output_type == "TXT" else reconstruction.write_binary)(
+                new
+            )
+            whole = _is_whole(new, suffix, reconstruction)
+        except (InputError, ValueError, RuntimeError):
+            whole = False
+        if not whole:
+            raise OutputError(f"{path}: the model could not be written in full; is the disk full?")
+        for name, content in extra_files.items():
+            (new / name).write_bytes(content)
+
+
+def _is_whole(folder: Path, suffix: str, reconstruction: pycolmap.Reconstruction) -> bool:
+    """COLMAP's writers ignore a full disk, so count what arrived."""
+    images = [reconstruction.image(i) for i in reconstruction.reg_image_ids()]
+    if suffix == ".txt":
+        counts = (
+            reconstruction.num_cameras(),
+            2 * len(images),
+            reconstruction.num_points3D(),
+            reconstruction.num_rigs(),
+            reconstruction.num_reg_frames(),
+        )
+        return counts == tuple(_count_lines(folder / f"{part}.txt") for part in _PARTS)
+    _read_parts(folder, suffix, ["cameras", "rigs", "frames"])
+    names = sum(len(encode(name_of(image))) for image in images)
+    sizes = {
+        "images": 8 + 73 * len(images) + names + 24 * sum(image.num_points2D() for image in images),
+        "points3D": 8
+        + 51 * reconstruction.num_points3D()
+        + 8 * reconstruction.compute_num_observations(),
+    }
+    return all((folder / f"{part}.bin").stat().st_size == size for part, size in sizes.items())
+
+
+def _count_lines(path: Path) -> int:
+    """Those that are complete and no comment; -1 if even the header is incomplete."""
+    with path.open("rb") as file:
+        comments = [line.startswith(b"#") for line in file if line.endswith(b"\n")]
+    return comments.count(False) if comments else -1

@@ -1,0 +1,147 @@
+"""Positions and points for given rotations, by COLMAP's positioning, triangulation and adjustment."""
+
+from typing import Literal
+
+import numpy as np
+import pycolmap
+
+from ..options import Options
+from ..solver.progress import steps
+from .averaging import global_mapper_options
+from .matches import Matches
+from .tracks import tracks_from_matches
+from .world_frame import has_metric_rig
+
+# Positioning needs few tracks, and its cost grows quickly with them.
+_TRACKS_PER_IMAGE = 200
+# An image with fewer tracks of three views or more needs those of two as well.
+_MIN_LONG_TRACKS = 20
+_MAX_ERROR_PX, _MAX_ANGLE_DEG = 4.0, 2.0  # As in COLMAP's mappers.
+_ROUGH_ANGLE_DEG = 10.0
+
+
+def triangulate(
+    reconstruction: pycolmap.Reconstruction, inliers: Matches, options: Options, *, placed: bool
+) -> None:
+    """Fit positions and points to a model with rotations and keypoints, and centres if `placed`."""
+    mapper = global_mapper_options(options).mapper
+    tracks = tracks_from_matches(inliers, _TRACKS_PER_IMAGE)
+    num_long = np.zeros(len(inliers.image_ids), int)
+    for elements in tracks:
+        num_long[elements[:, 0]] += len(elements) > 2
+    tracks = [t for t in tracks if len(t) > 2 or num_long[t[:, 0]].min() < _MIN_LONG_TRACKS]
+    if not placed:
+        for elements in tracks:
+            track = pycolmap.Track()
+            for image, keypoint in elements.tolist():
+                track.add_element(inliers.image_ids[image], keypoint)
+            reconstruction.add_point3D(np.zeros(3), track)
+        if not position(reconstruction, options):
+            return
+
+    triangulation = mapper.get_retriangulation()
+    triangulation.ignore_two_view_tracks = all(len(elements) > 2 for elements in tracks)
+    # COLMAP skips cameras that it finds bogus, but these have already explained their matches.
+    triangulation.min_focal_length_ratio, triangulation.max_focal_length_ratio = 1e-9, 1e9
+    triangulation.max_extra_param = 1e9
+    correspondences = _correspondence_graph(inliers)
+    # Given centres may be rough, so a first round with them is only there to improve them.
+    for max_angle_deg in (_ROUGH_ANGLE_DEG, _MAX_ANGLE_DEG) if placed else (_MAX_ANGLE_DEG,):
+        _delete_points(reconstruction)
+        manager = pycolmap.ObservationManager(reconstruction, correspondences)
+        triangulator = pycolmap.IncrementalTriangulator(correspondences, reconstruction, manager)
+        triangulation.create_max_angle_error = triangulation.continue_max_angle_error = (
+            max_angle_deg
+        )
+        for image_id in steps("Triangulating", inliers.image_ids):
+            triangulator.triangulate_image(triangulation, image_id)
+        triangulator.complete_all_tracks(triangulation)
+        triangulator.merge_all_tracks(triangulation)
+        for tolerance in steps("Adjusting", (3.0, 1.0)):
+            adjust(reconstruction, options, "positions", robust=True)
+            manager.filter_all_points3D(tolerance * _MAX_ERROR_PX, mapper.min_tri_angle_deg)
+
+
+def _delete_points(reconstruction: pycolmap.Reconstruction) -> None:
+    for point_id in reconstruction.point3D_ids():
+        reconstruction.delete_point3D(point_id)
+
+
+def position(reconstruction: pycolmap.Reconstruction, options: Options) -> bool:
+    """Place frames and points from the tracks alone. False, and no points, if that fails."""
+    mapper = global_mapper_options(options).mapper
+    positioning = mapper.get_global_positioning()
+    positioning.min_num_view_per_track, positioning.use_gpu = 2, False
+    poses = (pose for rig in reconstruction.rigs.values() for pose in rig.non_ref_sensors.values())
+    positioning.refine_sensor_from_rig = any(
+        p is not None and np.isnan(p.translation).any() for p in poses
+    )
+    metric = has_metric_rig(reconstruction)
+    if reconstruction.num_points3D() and pycolmap.run_global_positioning(
+        positioning, pycolmap.PoseGraph(), reconstruction
+    ):
+        manager = pycolmap.ObservationManager(reconstruction)
+        manager.filter_points3D_with_large_reprojection_error(
+            2 * mapper.max_angular_reproj_error_deg,
+            reconstruction.point3D_ids(),
+            pycolmap.ReprojectionErrorType.ANGULAR,
+        )
+        manager.filter_points3D_with_small_triangulation_angle(
+            mapper.min_tri_angle_deg, reconstruction.point3D_ids()
+        )
+        if reconstruction.num_points3D():
+            reconstruction.normalize(fixed_scale=metric, use_images=False)
+            adjust(reconstruction, options, "positions", robust=True)
+            return True
+    _delete_points(reconstruction)
+    return False
+
+
+def _correspondence_graph(matches: Matches) -> pycolmap.CorrespondenceGraph:
+    graph = pycolmap.CorrespondenceGraph()
+    for image_id, keypoints in zip(matches.image_ids, matches.keypoints, strict=True):
+        graph.add_image(image_id, len(keypoints))
+    geometry = pycolmap.TwoViewGeometry()
+    for (first, second), (start, stop) in zip(
+        matches.pairs.tolist(), matches.ranges.tolist(), strict=True
+    ):
+        geometry.inlier_matches = matches.indices[start:stop]
+        graph.add_two_view_geometry(matches.image_ids[first], matches.image_ids[second], geometry)
+    graph.finalize()
+    return graph
+
+
+def adjust(
+    reconstruction: pycolmap.Reconstruction,
+    options: Options,
+    unknowns: Literal["positions", "poses"],
+    *,
+    robust: bool,
+    intrinsics: bool = False,
+    rigs: bool = False,
+) -> None:
+    """Bundle adjustment of the points and the `unknowns`, by Huber's loss or least squares."""
+    adjustment = global_mapper_options(options).mapper.get_bundle_adjustment()
+    adjustment.constant_rig_from_world_rotation = unknowns == "positions"
+    adjustment.refine_focal_length = adjustment.refine_extra_params = intrinsics
+    adjustment.refine_sensor_from_rig = rigs
+    adjustment.min_track_length = 2
+    adjustment.ceres.use_gpu, adjustment.ceres.auto_select_solver_type = False, True
+    if not robust:
+        adjustment.ceres.loss_function_type = pycolmap.LossFunctionType.TRIVIAL
+    config = pycolmap.BundleAdjustmentConfig()
+    for image_id in sorted(reconstruction.reg_image_ids()):
+        if reconstruction.image(image_id).num_points3D:
+            config.add_image(image_id)
+    if len(config.images) > 1:
+        config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
+        pycolmap.create_default_bundle_adjuster(adjustment, config, reconstruction).solve()
+
+
+def reprojection_error_px(reconstruction: pycolmap.Reconstruction) -> float | None:
+    """COLMAP's mean over the points, which are given their current errors."""
+    if not reconstruction.compute_num_observations():
+        return None
+    reconstruction.update_point_3d_errors()
+    error_px = reconstruction.compute_mean_reprojection_error()
+    return error_px if np.isfinite(error_px) else None

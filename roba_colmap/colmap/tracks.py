@@ -1,0 +1,123 @@
+"""Between the tracks of a model and the matches of pairs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pycolmap
+from scipy import sparse
+
+from ..solver.graphs import backbone
+from ..solver.ranges import consecutive_ranges, rows_in
+from .matches import Matches
+
+# Tracks vote for pairs at these distances along them: all up to 16, then ever fewer. So the work
+# grows with the number of observations, and not with the square of the tracks' lengths.
+_DISTANCES = np.unique(np.r_[1:17, 16 * 1.4 ** np.arange(1, 35)].astype(int))
+_PAIRS_PER_IMAGE = 12
+_OBSERVATIONS_PER_CHUNK = 10_000_000
+
+
+@dataclass(frozen=True)
+class Observations:
+    """All of a model's, image by image."""
+
+    image_ids: list[int]
+    point_ids: list[int]
+    image: np.ndarray  # (observations,) indices into `image_ids`.
+    point: np.ndarray  # (observations,) indices into `point_ids`.
+    xy: np.ndarray  # (observations, 2) pixels.
+
+    @staticmethod
+    def of(reconstruction: pycolmap.Reconstruction, image_ids: list[int]) -> Observations:
+        counts, ids, xy = [], [], [np.empty((0, 2))]
+        for image_id in image_ids:
+            points2D = list(reconstruction.image(image_id).get_observation_points2D())
+            counts.append(len(points2D))
+            ids += [point.point3D_id for point in points2D]
+            xy.append(np.reshape([point.xy for point in points2D], (-1, 2)))
+        point_ids, point = np.unique(np.array(ids, np.uint64), return_inverse=True)
+        image = np.repeat(np.arange(len(image_ids)), counts)
+        return Observations(image_ids, point_ids.tolist(), image, point, np.vstack(xy))
+
+    @property
+    def ranges(self) -> np.ndarray:
+        """(images, 2) start and stop of each image's."""
+        return consecutive_ranges(np.bincount(self.image, minlength=len(self.image_ids)))
+
+
+def matches_from_tracks(observations: Observations, min_num_matches: int) -> Matches:
+    """Choose pairs that see common points, and give each all the points that it shares."""
+    ranges, num_images = observations.ranges, len(observations.image_ids)
+    # By point, then image. A track may hold an image twice, but a match can use only one.
+    keys = observations.point * num_images + observations.image
+    unique = np.unique(keys, return_index=True)[1]
+    image, point = observations.image[unique], observations.point[unique]
+    pairs = _choose_pairs(image, point, num_images)
+
+    shape = num_images, len(observations.point_ids)
+    keypoint_plus_one = sparse.csr_array(
+        (unique - ranges[image, 0] + 1, (image, point)), shape=shape
+    )
+    counts, indices = [np.empty(0, np.int64)], [np.empty((0, 2), np.uint32)]
+    work = np.diff(ranges)[pairs].sum()
+    for chunk in np.array_split(pairs, 1 + work // _OBSERVATIONS_PER_CHUNK) if len(pairs) else ():
+        first, second = keypoint_plus_one[chunk[:, 0]], keypoint_plus_one[chunk[:, 1]]
+        first, second = first.multiply(second.sign()), second.multiply(first.sign())
+        counts.append(np.diff(first.indptr))
+        indices.append((np.column_stack([first.data, second.data]) - 1).astype(np.uint32))
+    all_counts = np.concatenate(counts)
+    keypoints = [observations.xy[start:stop] for start, stop in ranges]
+    matches = Matches(
+        observations.image_ids, keypoints, pairs, consecutive_ranges(all_counts), np.vstack(indices)
+    )
+    return matches.keep_pairs(all_counts >= min_num_matches)
+
+
+def _choose_pairs(image: np.ndarray, point: np.ndarray, num_images: int) -> np.ndarray:
+    votes = sparse.csr_array((num_images, num_images), dtype=np.int64)
+    for distance in _DISTANCES:
+        starts = np.flatnonzero(point[:-distance] == point[distance:])
+        if not len(starts):
+            break
+        ends = image[starts], image[starts + distance]
+        votes += sparse.csr_array((np.ones(len(starts), np.int64), ends), shape=votes.shape)
+    tally = votes.tocoo()
+    pairs = np.column_stack([tally.row, tally.col]).astype(np.int32)
+    return pairs[backbone(num_images, pairs, tally.data, _PAIRS_PER_IMAGE)]
+
+
+def tracks_from_matches(matches: Matches, num_per_image: int) -> list[np.ndarray]:
+    """The longest tracks, as (length, 2) image indices and keypoint indices.
+
+    A track is a well-matched keypoint with its direct matches. Following matches further would
+    let a few wrong ones merge most tracks into one.
+    """
+    offsets = matches.keypoint_offsets
+    counts = np.diff(matches.ranges)[:, 0]
+    ends = matches.indices[rows_in(matches.ranges)] + np.repeat(
+        offsets[matches.pairs], counts, axis=0
+    )
+    degree = np.bincount(ends.ravel(), minlength=offsets[-1])
+    rank = degree * offsets[-1] + np.arange(offsets[-1])
+    centre = rank.copy()
+    np.maximum.at(centre, ends[:, 0], rank[ends[:, 1]])
+    np.maximum.at(centre, ends[:, 1], rank[ends[:, 0]])
+
+    keypoint = np.flatnonzero(degree)
+    image = np.searchsorted(offsets, keypoint, side="right") - 1
+    track = np.unique(centre[keypoint], return_inverse=True)[1]
+    unique = np.unique(track * len(offsets) + image, return_index=True)[1]
+    keypoint, image, track = keypoint[unique], image[unique], track[unique]
+    length = np.bincount(track)
+
+    # Among equally long tracks, a hash spreads the choice over the image.
+    order = np.lexsort((track * 2654435761 % 2**32, -length[track], image))
+    place = np.arange(len(order)) - np.searchsorted(image[order], image[order])
+    chosen = np.unique(track[order[place < num_per_image]])
+    elements, ranges = (
+        np.column_stack([image, keypoint - offsets[image]]),
+        consecutive_ranges(length),
+    )
+    return [elements[start:stop] for start, stop in ranges[chosen] if stop - start > 1]

@@ -1,0 +1,184 @@
+"""What a refinement did. These classes are the format of `report.json`, field for field."""
+
+import json
+from dataclasses import dataclass
+from typing import Generic, Literal, TypeVar
+
+from ..messages import listing, printable
+from .alignment import RotationErrors
+
+Value = TypeVar("Value")
+
+ImageStatus = Literal["ok", "weak", "contradicts", "unconstrained", "unmatched", "unpositioned"]
+CameraStatus = Literal["refined", "not_demanded", "undetermined", "unsupported", "held"]
+
+_IMAGE_NOTES: dict[ImageStatus, str] = {
+    "weak": "Weakly held",
+    "contradicts": "Contradict their matches",
+    "unconstrained": "Unconstrained, so unchanged",
+    "unmatched": "Left out, with no usable pair",
+    "unpositioned": "Left out, with no position",
+}
+_CAMERA_NOTES: dict[CameraStatus, str] = {
+    "refined": "refined",
+    "not_demanded": "kept, as the matches demand no change",
+    "undetermined": "kept, as the matches do not determine them",
+    "unsupported": "kept, as such a camera model is not refined",
+    "held": "held",
+}
+
+
+@dataclass(frozen=True)
+class BeforeAfter(Generic[Value]):
+    before: Value
+    after: Value
+
+
+@dataclass(frozen=True)
+class Usage:
+    used: int
+    dropped: int
+
+
+@dataclass(frozen=True)
+class Spread:
+    mean: float
+    median: float
+    max: float
+
+
+@dataclass(frozen=True)
+class ImageReport:
+    name: str
+    status: ImageStatus
+    model: int | None  # An index into `Report.models`; None if the image was left out.
+    num_pairs: int
+    inlier_share: float | None
+    residual_px: float | None
+    change_deg: float
+    uncertainty_deg: float | None
+    error_before_deg: float | None  # Against the reference, after L1 alignment.
+    error_after_deg: float | None
+
+
+@dataclass(frozen=True)
+class CameraReport:
+    camera_id: int
+    model: str
+    status: CameraStatus
+    params: BeforeAfter[list[float]]
+
+
+@dataclass(frozen=True)
+class ModelReport:
+    folder: str  # Relative to the output folder.
+    num_images: int
+    num_points: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """What a refinement did. `print` shows the summary."""
+
+    format_version: int = 1
+    method: str
+    stop_after: str
+    image_counts: Usage
+    pair_counts: Usage
+    match_counts: Usage
+    num_matches_without_bearing: int
+    residual_px: BeforeAfter[float]
+    change_deg: Spread
+    reprojection_error_px: BeforeAfter[float | None]
+    reference: BeforeAfter[RotationErrors] | None
+    seconds: dict[str, float]
+    warnings: list[str]
+    models: list[ModelReport]
+    convergence: list[float]
+    cameras: list[CameraReport]
+    images: list[ImageReport]
+
+    def to_json(self) -> str:
+        """The content of `report.json`."""
+        return dump_json(self)
+
+    def __str__(self) -> str:
+        counts = {
+            "Images": self.image_counts,
+            "Pairs": self.pair_counts,
+            "Matches": self.match_counts,
+        }
+        rows = [
+            (label, f"{usage.used} used, {usage.dropped} dropped")
+            for label, usage in counts.items()
+        ]
+        if self.num_matches_without_bearing:
+            rows.append(
+                ("", f"{self.num_matches_without_bearing} of those for having no valid bearing")
+            )
+        moved = self.change_deg
+        rows += [
+            ("Residual", _pixels(self.residual_px.before, self.residual_px.after)),
+            (
+                "Rotations moved",
+                f"mean {moved.mean:.4f}, median {moved.median:.4f}, max {moved.max:.4f} deg",
+            ),
+            *self._camera_rows(),
+        ]
+        for model in self.models:
+            label = "Model" if model.folder == "." else f"Model in {model.folder}"
+            rows.append((label, f"{model.num_images} images, {model.num_points} points"))
+        if (error := self.reprojection_error_px).after is not None:
+            rows.append(("Reprojection error", _pixels(error.before, error.after)))
+        rows.append(
+            ("Time", ", ".join(f"{stage} {time:.2f} s" for stage, time in self.seconds.items()))
+        )
+        text = table(rows)
+        for status, note in _IMAGE_NOTES.items():
+            if names := [image.name for image in self.images if image.status == status]:
+                text += f"\n{note}: {printable(listing(names))}"
+        if self.reference:
+            text += "\n\n" + errors_table(
+                {"before": self.reference.before, "after": self.reference.after}
+            )
+        return text
+
+    def _camera_rows(self) -> list[tuple[str, str]]:
+        rows: list[tuple[str, str]] = []
+        for status, note in _CAMERA_NOTES.items():
+            cameras = [camera for camera in self.cameras if camera.status == status]
+            if len(cameras) == 1 and status == "refined":
+                params = cameras[0].params
+                note += f", focal length {params.before[0]:.1f} to {params.after[0]:.1f} px"
+            if cameras:
+                count = f"{len(cameras)} camera{'s' * (len(cameras) > 1)}"
+                rows.append(("" if rows else "Intrinsics", f"{count} {note}"))
+        return rows
+
+
+def _pixels(before: float | None, after: float | None) -> str:
+    return f"{after:.3f} px" if before is None else f"{before:.3f} px before, {after:.3f} px after"
+
+
+def table(rows: list[tuple[str, str]]) -> str:
+    return "\n".join(f"{label:<20}{printable(text)}" for label, text in rows)
+
+
+def errors_table(columns: dict[str, RotationErrors]) -> str:
+    """Errors side by side."""
+    num_images = min(errors.num_images for errors in columns.values())
+    lines = [
+        f"{f'Rotation error in deg, {num_images} images':<38}"
+        + "".join(f"{c:>10}" for c in columns)
+    ]
+    for alignment in ("l1", "l2"):
+        for figure in ("mean", "median", "max"):
+            values = (getattr(errors, f"{figure}_{alignment}_deg") for errors in columns.values())
+            label = f"  {figure}, {alignment.upper()} alignment"
+            lines.append(f"{label:<38}" + "".join(f"{value:10.4f}" for value in values))
+    return "\n".join(lines)
+
+
+def dump_json(result: object) -> str:
+    """Nested dataclasses as strict JSON. Escapes keep even names that are not UTF-8 whole."""
+    return json.dumps(result, default=vars, indent=1, allow_nan=False) + "\n"

@@ -1,0 +1,88 @@
+"""What can be set, at all three levels of the interface."""
+
+import os
+from dataclasses import dataclass, fields
+from numbers import Integral
+from typing import Any, Literal, get_args
+
+from .errors import OptionError
+
+Method = Literal["robust", "lm", "adam", "colmap"]
+Stage = Literal["rotations", "triangulation", "bundle_adjustment"]
+OutputType = Literal["BIN", "TXT"]
+StrPath = str | os.PathLike[str]
+
+_MAX_INT = 2**31 - 1  # COLMAP's options are C ints.
+_MAX_THREADS = 4096
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """How rotations are refined. Bad values raise `OptionError`."""
+
+    method: Method = "robust"
+    """`robust` reweights the matches; `lm` minimises the paper's cost; `adam` is the paper's
+    algorithm; `colmap` is COLMAP's rotation averaging, unrefined."""
+
+    refine_intrinsics: bool | Literal["auto"] = "auto"
+    """Whether `robust` also solves for focal length and radial distortion. `auto` does so for a
+    database's cameras where the matches demand it, and never for a model's."""
+
+    min_num_matches: int = 15
+    """Pairs with fewer matches are ignored. A relative pose needs five."""
+
+    max_num_iterations: int = 100
+    """`adam` takes exactly this many; `robust` and `lm` stop earlier once they converge."""
+
+    adam_square_root: bool = True
+    """Whether `adam` sums the square roots of the eigenvalues, as the paper does."""
+
+    adam_switch_step_size: bool = True
+    """Whether `adam` takes smaller steps once the cost has risen five times in a row."""
+
+    adam_approximate_gradient: bool = True
+    """Whether `adam` takes a pair's gradient for one camera as minus that for the other."""
+
+    num_threads: int = -1
+    """-1 uses every core. The refined rotations do not depend on it."""
+
+    random_seed: int = 0
+    """For COLMAP's stages and the uncertainty estimate. -1 leaves them unseeded."""
+
+    progress: bool = True
+    """Whether long stages draw bars, which they only ever do on a terminal."""
+
+    verbose: bool = False
+    """Whether COLMAP's own log is shown."""
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, Method)
+        _check_range("min_num_matches", self.min_num_matches, 5, _MAX_INT)
+        _check_range("max_num_iterations", self.max_num_iterations, 1, _MAX_INT)
+        _check_range("random_seed", self.random_seed, -1, _MAX_INT)
+        _check_range("num_threads", self.num_threads, -1, _MAX_THREADS)
+        if self.num_threads == 0:
+            raise OptionError("num_threads must be positive, or -1 for every core, not 0")
+        if self.refine_intrinsics not in ("auto", False, True):
+            raise OptionError(
+                f"refine_intrinsics must be auto, 0 or 1, not {self.refine_intrinsics!r}"
+            )
+        if self.refine_intrinsics == 1 and self.method != "robust":
+            raise OptionError(f"refine_intrinsics 1 needs method robust, not {self.method}")
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.type is bool and value not in (False, True):
+                raise OptionError(f"{field.name} must be 0 or 1, not {value!r}")
+            if field.name.startswith("adam_") and not value and self.method != "adam":
+                raise OptionError(f"{field.name} only applies to method adam, not {self.method}")
+
+
+def check_choice(name: str, value: object, choices: Any) -> None:
+    """Refuse a value that is not in the `Literal` type `choices`."""
+    if value not in get_args(choices):
+        raise OptionError(f"{name} must be one of {', '.join(get_args(choices))}, not {value!r}")
+
+
+def _check_range(name: str, value: object, low: int, high: int) -> None:
+    if not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise OptionError(f"{name} must be a whole number from {low} to {high}, not {value!r}")

@@ -1,0 +1,1 @@
+"""Synthetic scenes with known rotations, written as real COLMAP databases."""
