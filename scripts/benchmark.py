@@ -1,0 +1,174 @@
+"""Time roba-colmap and COLMAP side by side, as whole processes, from a database to rotations.
+
+The synthetic databases are written into WORK, and reused from there. Linux or macOS.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from multiprocessing import get_context
+from pathlib import Path
+from typing import NamedTuple
+
+# Images, pairs, keypoints of each image, whether it is a video, and whether COLMAP runs too.
+CASES = {
+    "alamo": (577, 96_653, 4000, False, True),
+    "trafalgar": (5057, 663_755, 4000, False, True),
+    "trafalgar-tenth": (5057, 66_376, 4000, False, True),
+    "video": (20_000, 200_000, 1000, True, True),
+    "city": (50_000, 2_000_000, 2000, False, False),
+}
+USUAL_CASES = ["alamo", "trafalgar", "trafalgar-tenth"]
+
+COLMAP_PROGRAM = """
+import sys, pycolmap
+options = pycolmap.GlobalPipelineOptions(random_seed=0)
+options.mapper.skip_track_establishment = options.mapper.skip_global_positioning = True
+options.mapper.skip_bundle_adjustment = options.mapper.skip_retriangulation = True
+models = pycolmap.ReconstructionManager()
+pycolmap.GlobalPipeline(options, pycolmap.Database.open(sys.argv[1]), models).run()
+print("averaged", flush=True)
+models.get(0).write(sys.argv[2])
+"""
+
+
+class Cost(NamedTuple):
+    seconds: float
+    gigabytes: float
+
+
+def measure(*arguments: object, until: str = "", **environment: str) -> Cost:
+    """Run Python. The clock stops when it exits, or when it prints the line `until`."""
+    start, stop = time.perf_counter(), None
+    with tempfile.TemporaryFile("w+") as log:
+        command = [sys.executable, *map(str, arguments)]
+        process = subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=log, text=True, env=os.environ | environment
+        )
+        for line in process.stdout:
+            stop = time.perf_counter() if until and line.strip() == until else stop
+        _, process.returncode, usage = os.wait4(process.pid, 0)
+        seconds = (stop or time.perf_counter()) - start
+        if process.returncode:
+            log.seek(0)
+            sys.exit(log.read())
+    return Cost(seconds, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024))
+
+
+def write_case(name: str, folder: Path, wrong_focal: bool) -> None:
+    """Runs in a process of its own, since a child's peak memory starts from its parent's."""
+    import numpy as np
+    import pycolmap
+
+    from roba_colmap.simulation.large import Size, simulate_large
+    from roba_colmap.simulation.writer import write_database, write_truth
+
+    scene = simulate_large(Size(*CASES[name][:4]))
+    if wrong_focal:
+        cameras = [pycolmap.Camera(camera.todict()) for camera in scene.cameras]
+        for camera in cameras:
+            camera.focal_length *= np.random.default_rng(camera.camera_id).uniform(0.95, 1.05)
+        scene = replace(scene, cameras=cameras)
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    write_database(folder / "database.db", scene)
+    write_truth(folder / "reference", scene)
+
+
+def error_deg(model: Path, reference: Path) -> float:
+    measure(
+        "-m",
+        "roba_colmap",
+        "compare",
+        "--input_path1",
+        model,
+        "--input_path2",
+        reference,
+        "--output_path",
+        model,
+    )
+    return json.loads((model / "comparison.json").read_text())["mean_l1_deg"]
+
+
+def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
+    folder = work / f"roba-benchmark-{name}{'-wrong-focal' * arguments.wrong_focal}"
+    database, reference = folder / "database.db", folder / "reference"
+    if not reference.exists():
+        with get_context("spawn").Pool(1) as pool:
+            pool.apply(write_case, (name, folder, arguments.wrong_focal))
+    num_images, num_pairs, *_, with_colmap = CASES[name]
+    print(f"\n{name}: {num_images} images, {num_pairs} pairs")
+
+    with tempfile.TemporaryDirectory(dir=work) as temporary:
+        ours_path, theirs_path = Path(temporary, "ours"), Path(temporary)
+        command = (
+            "-m",
+            "roba_colmap",
+            "refine",
+            "--database_path",
+            database,
+            "--output_path",
+            ours_path,
+        )
+        command += "--stop_after", "rotations"
+        ours = min(measure(*command) for _ in range(arguments.repeat))
+        report = json.loads((ours_path / "report.json").read_text())
+        stages = {
+            **report["seconds"],
+            "start-up and the rest": ours.seconds - sum(report["seconds"].values()),
+        }
+        print(
+            f"  ours    {ours.seconds:7.1f} s {ours.gigabytes:6.2f} GB {error_deg(ours_path, reference):8.4f} deg"
+        )
+        print(f"          {sum(report['match_counts'].values())} matches;", end=" ")
+        print(", ".join(f"{stage} {seconds:.1f} s" for stage, seconds in stages.items()))
+        if with_colmap and not arguments.skip_colmap:
+            copy = shutil.copyfile(database, theirs_path / "database.db")
+            theirs = min(
+                measure("-c", COLMAP_PROGRAM, copy, theirs_path, until="averaged")
+                for _ in range(arguments.repeat)
+            )
+            print(
+                f"  COLMAP  {theirs.seconds:7.1f} s {theirs.gigabytes:6.2f} GB {error_deg(theirs_path, reference):8.4f} deg"
+            )
+            print(
+                f"  ratio   {ours.seconds / theirs.seconds:7.2f}   {ours.gigabytes / theirs.gigabytes:6.2f}"
+            )
+        if name == "alamo":
+            cold = measure(*command, NUMBA_CACHE_DIR=str(Path(temporary, "empty cache")))
+            print(f"  a first run, compiling, takes {cold.seconds - ours.seconds:.1f} s more")
+    return ours
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("work", type=Path, metavar="WORK")
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=USUAL_CASES)
+    parser.add_argument(
+        "--repeat", type=int, default=2, help="each side's fastest run counts (default: 2)"
+    )
+    parser.add_argument(
+        "--wrong_focal", action="store_true", help="store focal lengths up to 5 %% off"
+    )
+    parser.add_argument("--skip_colmap", action="store_true")
+    arguments = parser.parse_args()
+    measure("-m", "roba_colmap", "demo")  # Fills the kernel cache.
+    print(f"--help takes {measure('-m', 'roba_colmap', '--help').seconds:.2f} s")
+    costs = {name: run_case(name, arguments.work, arguments) for name in arguments.cases}
+    if {"trafalgar", "trafalgar-tenth"} <= costs.keys():
+        times, memory = (
+            a / b for a, b in zip(costs["trafalgar"], costs["trafalgar-tenth"], strict=True)
+        )
+        print(
+            f"\nTen times the pairs take {times:.1f} times the time and {memory:.1f} times the memory"
+        )
+
+
+if __name__ == "__main__":
+    main()

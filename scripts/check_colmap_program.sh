@@ -1,0 +1,36 @@
+#!/usr/bin/env bash
+# Exchange files with the `colmap` program on PATH, such as Debian's 3.8: refine a database and a
+# model that it wrote, and let it bundle-adjust our output.
+# Usage: scripts/check_colmap_program.sh FOLDER_OF_PHOTOGRAPHS
+set -euo pipefail
+images="${1:?give a folder of overlapping photographs}"
+root="$(cd "$(dirname "$0")/.." && pwd)"
+command -v colmap >/dev/null || { echo "colmap is not on PATH; on Debian: apt-get install colmap" >&2; exit 1; }
+"$root/scripts/install.sh"
+roba="$root/.venv/bin/roba-colmap"
+work="$(mktemp -d)"
+trap 'rm -rf "$work"' EXIT
+export QT_QPA_PLATFORM=offscreen
+
+quietly() {
+  echo "== colmap $1"
+  colmap "$@" >"$work/log" 2>&1 || { cat "$work/log" >&2; exit 1; }
+}
+
+colmap help | sed -n 1p
+mkdir "$work/theirs" "$work/adjusted"
+quietly feature_extractor --database_path "$work/database.db" --image_path "$images" \
+  --ImageReader.single_camera 1 --SiftExtraction.use_gpu 0 \
+  --SiftExtraction.max_image_size 1200 --SiftExtraction.max_num_features 2048
+quietly exhaustive_matcher --database_path "$work/database.db" --SiftMatching.use_gpu 0
+quietly mapper --database_path "$work/database.db" --image_path "$images" --output_path "$work/theirs"
+
+echo "== Its database, against its model"
+"$roba" refine --database_path "$work/database.db" --output_path "$work/ours" --reference_path "$work/theirs/0"
+echo "== Its model"
+"$roba" refine --input_path "$work/theirs/0" --output_path "$work/post-processed"
+
+quietly bundle_adjuster --input_path "$work/ours" --output_path "$work/adjusted"
+grep -E "Initial cost|Final cost|Termination" "$work/log"
+echo "== Our output after its adjustment, against its model"
+"$roba" compare --input_path1 "$work/adjusted" --input_path2 "$work/theirs/0"

@@ -1,0 +1,6 @@
+#!/usr/bin/env bash
+# Install into .venv and run the demo. Arguments go to `roba-colmap demo`.
+set -euo pipefail
+root="$(cd "$(dirname "$0")/.." && pwd)"
+"$root/scripts/install.sh"
+exec "$root/.venv/bin/roba-colmap" demo "$@"

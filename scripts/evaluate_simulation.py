@@ -1,0 +1,132 @@
+"""Run the twelve simulation settings and three ablations of Lee and Civera's paper.
+
+Errors are the median over the runs of the mean angle in degrees after L1 alignment.
+"""
+
+import argparse
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from tqdm import trange
+
+from roba_colmap import Options
+from roba_colmap.colmap.scene import scene_from_database
+from roba_colmap.evaluation.alignment import aligned_errors_deg
+from roba_colmap.methods import solve
+from roba_colmap.rotation_stage import first_rotations, refine_scene, view_graph_of
+from roba_colmap.runtime import running
+from roba_colmap.simulation.paper import SETTINGS, Setting, simulate
+from roba_colmap.simulation.writer import write_database
+from roba_colmap.solver.averaging import average_rotations
+
+# The paper's share of pairs in percent, and its errors for RA and for RA + ROBA.
+PUBLISHED = {
+    "Baseline": (6.0, 2.31, 1.26),
+    "More points": (7.2, 1.78, 1.05),
+    "Fewer views": (21, 1.08, 0.33),
+    "More views": (2.0, 4.35, 3.73),
+    "Closer points": (4.0, 5.74, 3.99),
+    "Farther points": (10, 0.69, 0.36),
+    "Less noise": (6.0, 2.30, 1.17),
+    "More noise": (5.9, 2.31, 1.48),
+    "Planar scene": (7.4, 1.74, 0.80),
+    "Pure rotations": (100, 0.045, 0.026),
+    "Pure + planar": (100, 0.045, 0.027),
+    "Mixed rotations": (37, 0.17, 0.069),
+}
+DEFAULT = Options(min_num_matches=10, progress=False)  # The paper's threshold for a pair.
+ADAM = replace(DEFAULT, method="adam")
+ABLATIONS = {
+    "No square root": replace(ADAM, adam_square_root=False),
+    "No step switch": replace(ADAM, adam_switch_step_size=False),
+    "Full gradient": replace(ADAM, adam_approximate_gradient=False),
+}
+
+
+def run_once(setting: Setting, seed: int, path: Path) -> dict[str, np.ndarray]:
+    """Each method's error for each image, with the uncertainties and the graph's density."""
+    simulated = simulate(setting, seed)
+    write_database(path, simulated)
+    with running(DEFAULT) as job:
+        scene = scene_from_database(path, DEFAULT.min_num_matches)
+        graph, averaged = first_rotations(scene, view_graph_of(scene, ADAM)[0], ADAM)
+        rotations = {"Averaging": averaged}
+        for name, options in {"adam": ADAM, **ABLATIONS}.items():
+            rotations[name] = solve(graph, averaged, options).estimate.rig_from_world
+        rotations["lm"] = solve(
+            graph, average_rotations(graph), replace(DEFAULT, method="lm")
+        ).estimate.rig_from_world
+        refinement = refine_scene(scene_from_database(path, DEFAULT.min_num_matches), job)
+        rotations["robust"] = refinement.solution.estimate.rig_from_world
+    path.unlink()
+    results = {
+        name: aligned_errors_deg(found, simulated.cam_from_world)
+        for name, found in rotations.items()
+    }
+    density = 200 * len(refinement.graph.pairs) / (setting.num_views * (setting.num_views - 1))
+    return {
+        **results,
+        "uncertainty": refinement.assessment.uncertainty_deg,
+        "density": np.array([density]),
+    }
+
+
+def print_table(header: list[str], rows: list[list[str]]) -> None:
+    for row in (header, ["---"] * len(header), *rows):
+        print(f"| {' | '.join(row)} |")
+    print()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--num_runs", type=int, default=100, help="for each setting (default: 100)")
+    parser.add_argument(
+        "--settings", nargs="+", choices=SETTINGS, default=list(SETTINGS), metavar="NAME"
+    )
+    arguments = parser.parse_args()
+    if arguments.num_runs < 1:
+        parser.error("--num_runs must be at least 1")
+
+    errors, ablations, trust, improved, ratios = [], [], [], [], []
+    for name in arguments.settings:
+        with tempfile.TemporaryDirectory() as work:
+            seeds = trange(arguments.num_runs, desc=name, leave=False, disable=None)
+            runs = [run_once(SETTINGS[name], seed, Path(work, "database.db")) for seed in seeds]
+        stacked = {key: np.array([run[key] for run in runs]) for key in runs[0]}
+        median = {key: np.median(values.mean(axis=1)) for key, values in stacked.items()}
+        better = stacked["adam"].mean(axis=1) < stacked["Averaging"].mean(axis=1)
+        density, ra, roba = PUBLISHED[name]
+        ours = [f"{median[key]:.3f}" for key in ("Averaging", "adam", "lm", "robust")]
+        errors.append(
+            [
+                name,
+                f"{median['density']:.1f} ({density})",
+                str(ra),
+                str(roba),
+                *ours,
+                f"{better.mean():.0%}",
+            ]
+        )
+        ablations.append([name, *(f"{median[key]:.3f}" for key in ("adam", *ABLATIONS))])
+        scores = stacked["robust"] / stacked["uncertainty"]
+        trust.append([name, f"{np.sqrt(np.nanmean(scores**2)):.2f}", f"{np.mean(scores < 2):.0%}"])
+        improved += list(better)
+        ratios.append(median["robust"] / roba)
+
+    published = ["Pairs in % (paper)", "Paper: RA", "Paper: RA + ROBA"]
+    print_table(
+        ["Setting", *published, "Averaging", "adam", "lm", "robust", "adam improves"], errors
+    )
+    print(f"adam improves on averaging in {sum(improved)} of {len(improved)} runs.")
+    print(
+        f"robust over the paper's RA + ROBA: at most {max(ratios):.2f}, "
+        f"and {np.exp(np.mean(np.log(ratios))):.2f} in the geometric mean.\n"
+    )
+    print_table(["Setting", "adam", *ABLATIONS], ablations)
+    print_table(["Setting", "Error over uncertainty, RMS", "Within twice the uncertainty"], trust)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# Install into .venv, then lint, type-check and test. Arguments go to pytest.
+# Tests on real data run if ROBA_COLMAP_DATA names a folder with scenes/, foreign/ and photos/.
+set -euo pipefail
+[ -z "${ROBA_COLMAP_DATA:-}" ] || ROBA_COLMAP_DATA="$(cd "$ROBA_COLMAP_DATA" && pwd)"
+cd "$(dirname "$0")/.."
+scripts/install.sh "[test]"
+.venv/bin/ruff check .
+.venv/bin/ruff format --check .
+.venv/bin/mypy
+.venv/bin/pytest "$@"
