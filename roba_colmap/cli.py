@@ -1,6 +1,7 @@
 """The command line. Each command imports what it needs, so that `--help` is instant."""
 
 import argparse
+import gc
 import io
 import logging
 import os
@@ -161,6 +162,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         logger.removeHandler(handler)
     return 0
+
+
+def run() -> NoReturn:
+    """The program's entry point."""
+    # Collections scan the half million objects that the imports make, again and again.
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()  # Likewise at exit.
+    sys.exit(status)
 
 
 def _fail(message: str, status: int) -> int:

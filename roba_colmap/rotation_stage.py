@@ -25,7 +25,7 @@ from .runtime import Job
 from .solver.assessment import Assessment, assess
 from .solver.averaging import average_rotations
 from .solver.graphs import connected_components, group_indices
-from .solver.robust import free_lenses, solve_robust
+from .solver.robust import solve_robust
 from .solver.view_graph import ViewGraph
 
 
@@ -54,8 +54,7 @@ def refine_scene(scene: Scene, job: Job) -> Refinement:
     with job.stage("refine"):
         solution = solve(graph, start, options)
     with job.stage("assess"):
-        free = free_lenses(graph, solution.refined_lenses)
-        assessment = assess(solution.estimate, free, options.random_seed)
+        assessment = assess(solution.estimate, options.random_seed)
         first_params = _apply(scene, solution, options)
     return Refinement(
         solution, assessment, graph.cam_from_world(start), first_params, num_without_bearing

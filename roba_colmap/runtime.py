@@ -9,7 +9,7 @@ from .colmap.log import colmap_log
 from .errors import OptionError
 from .messages import collect_warnings, logger
 from .options import Options
-from .solver.compiled import on_first_compile, threads
+from .solver.compiled import compiling, threads
 from .solver.progress import progress_bars
 
 
@@ -27,9 +27,7 @@ class Job:
 
 
 def _explain_delay() -> None:
-    logger.warning(
-        "compiling kernels for this machine, which takes up to half a minute; later runs reuse them"
-    )
+    logger.warning("compiling kernels for this machine; this takes up to half a minute, once")
 
 
 @contextmanager
@@ -42,5 +40,5 @@ def running(options: Options | None) -> Iterator[Job]:
         stack.enter_context(colmap_log(options.verbose))
         stack.enter_context(threads(options.num_threads))
         stack.enter_context(progress_bars(options.progress))
-        stack.enter_context(on_first_compile(_explain_delay))
+        stack.enter_context(compiling(_explain_delay))
         yield Job(options, warnings)

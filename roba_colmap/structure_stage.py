@@ -15,6 +15,7 @@ from .messages import warn
 from .options import Stage
 from .rotation_stage import Refinement
 from .runtime import Job
+from .solver.assessment import find_inliers
 from .solver.graphs import group_indices
 from .solver.ranges import consecutive_ranges
 
@@ -46,8 +47,9 @@ def build_models(
 
 
 def _inliers(scene: Scene, refinement: Refinement) -> Matches:
-    counts = refinement.assessment.num_inliers
-    indices = scene.matches.indices[refinement.assessment.is_inlier]
+    estimate = refinement.solution.estimate
+    is_inlier, counts = find_inliers(estimate, estimate.inlier_px)
+    indices = scene.matches.indices[is_inlier]
     return replace(scene.matches, indices=indices, ranges=consecutive_ranges(counts)).keep_pairs(
         counts > 0
     )

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from multiprocessing import get_context
 from pathlib import Path
@@ -18,9 +19,9 @@ from typing import NamedTuple
 
 # Images, pairs, keypoints of each image, whether it is a video, and whether COLMAP runs too.
 CASES = {
-    "alamo": (577, 96_653, 4000, False, True),
-    "trafalgar": (5057, 663_755, 4000, False, True),
-    "trafalgar-tenth": (5057, 66_376, 4000, False, True),
+    "alamo": (577, 96_653, 2000, False, True),
+    "trafalgar": (5057, 663_755, 2000, False, True),
+    "trafalgar-tenth": (5057, 66_376, 2000, False, True),
     "video": (20_000, 200_000, 1000, True, True),
     "city": (50_000, 2_000_000, 2000, False, False),
 }
@@ -100,8 +101,8 @@ def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
     folder = work / f"roba-benchmark-{name}{'-wrong-focal' * arguments.wrong_focal}"
     database, reference = folder / "database.db", folder / "reference"
     if not reference.exists():
-        with get_context("spawn").Pool(1) as pool:
-            pool.apply(write_case, (name, folder, arguments.wrong_focal))
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            pool.submit(write_case, name, folder, arguments.wrong_focal).result()
     num_images, num_pairs, *_, with_colmap = CASES[name]
     print(f"\n{name}: {num_images} images, {num_pairs} pairs")
 

@@ -117,7 +117,7 @@ def write_model(
                 new
             )
             whole = _is_whole(new, suffix, reconstruction)
-        except (InputError, ValueError, RuntimeError):
+        except (ValueError, RuntimeError):
             whole = False
         if not whole:
             raise OutputError(f"{path}: the model could not be written in full; is the disk full?")
@@ -137,15 +137,16 @@ def _is_whole(folder: Path, suffix: str, reconstruction: pycolmap.Reconstruction
             reconstruction.num_reg_frames(),
         )
         return counts == tuple(_count_lines(folder / f"{part}.txt") for part in _PARTS)
-    _read_parts(folder, suffix, ["cameras", "rigs", "frames"])
-    names = sum(len(encode(name_of(image))) for image in images)
-    sizes = {
-        "images": 8 + 73 * len(images) + names + 24 * sum(image.num_points2D() for image in images),
-        "points3D": 8
-        + 51 * reconstruction.num_points3D()
-        + 8 * reconstruction.compute_num_observations(),
-    }
-    return all((folder / f"{part}.bin").stat().st_size == size for part, size in sizes.items())
+    rigs = [rig.non_ref_sensors.values() for rig in reconstruction.rigs.values()]
+    frames = [reconstruction.frame(i) for i in reconstruction.reg_frame_ids()]
+    sizes = (
+        sum(24 + 8 * len(camera.params) for camera in reconstruction.cameras.values()),
+        sum(73 + len(encode(name_of(image))) + 24 * image.num_points2D() for image in images),
+        51 * reconstruction.num_points3D() + 8 * reconstruction.compute_num_observations(),
+        sum(16 + sum(9 if pose is None else 65 for pose in poses) for poses in rigs),
+        sum(68 + 16 * frame.num_data_ids() for frame in frames),
+    )
+    return sizes == tuple((folder / f"{part}.bin").stat().st_size - 8 for part in _PARTS)
 
 
 def _count_lines(path: Path) -> int:

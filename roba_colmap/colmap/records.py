@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -119,6 +120,7 @@ def model_name(model_id: int) -> str:
     return CAMERA_MODELS[model_id]
 
 
+@cache
 def count_params(model: str) -> int:
     if model not in CAMERA_MODELS.values():
         raise ValueError(f"camera model {model} is unknown to pycolmap {pycolmap.__version__}")

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,6 +23,11 @@ if TYPE_CHECKING:
 
 _FORMATS = (".png", ".pdf", ".svg")
 _MAX_NAMED_IMAGES, _MAX_NAME_LENGTH = 25, 22
+_SETTINGS: Any = {
+    "text.usetex": False,  # Names are text, for neither TeX nor mathtext to read.
+    "text.parse_math": False,
+    "pdf.compression": 0,  # Importing pycolmap can leave Python's zlib unsafe to use.
+}
 _BEFORE, _AFTER = "#c4763a", "#1f5f9e"
 
 
@@ -79,11 +84,7 @@ def _figure(path: Path, num_panels: int) -> Iterator[list[Axes]]:
     import matplotlib
     from matplotlib.figure import Figure
 
-    # Names are text: neither TeX nor mathtext may read them, and a missing glyph is no error.
-    with (
-        matplotlib.rc_context({"text.usetex": False, "text.parse_math": False}),
-        warnings.catch_warnings(),
-    ):
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(4.2 * num_panels, 3.8), dpi=110, layout="constrained")
         panels = list(figure.subplots(1, num_panels))

@@ -1,7 +1,7 @@
 """What a refinement did. These classes are the format of `report.json`, field for field."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from typing import Generic, Literal, TypeVar
 
 from ..messages import listing, printable
@@ -180,5 +180,15 @@ def errors_table(columns: dict[str, RotationErrors]) -> str:
 
 
 def dump_json(result: object) -> str:
-    """Nested dataclasses as strict JSON. Escapes keep even names that are not UTF-8 whole."""
-    return json.dumps(result, default=vars, indent=1, allow_nan=False) + "\n"
+    """Nested dataclasses as strict JSON, with a line for each field and for each listed record.
+
+    Escapes keep even the names that are not UTF-8 whole.
+    """
+    encode = json.JSONEncoder(default=vars, allow_nan=False).encode
+    lines = []
+    for key, value in vars(result).items():
+        if isinstance(value, list) and value and is_dataclass(value[0]):
+            lines.append(f' "{key}": [\n  ' + ",\n  ".join(map(encode, value)) + "\n ]")
+        else:
+            lines.append(f' "{key}": {encode(value)}')
+    return "{\n" + ",\n".join(lines) + "\n}\n"

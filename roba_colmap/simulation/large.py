@@ -26,7 +26,7 @@ _PAIRS_PER_CHUNK = 10_000
 class Size:
     num_images: int
     num_pairs: int
-    num_keypoints: int = 4000
+    num_keypoints: int = 2000
     video: bool = False
     """One camera on a path, matched to its next frames. Otherwise each photograph has its own
     camera, and is matched to a random third of those that it overlaps."""
@@ -66,11 +66,11 @@ def simulate_large(size: Size, seed: int = 0) -> SimulatedScene:
 
 
 def _camera(rng: np.random.Generator, camera_id: int) -> pycolmap.Camera:
+    """Without distortion, which would slow COLMAP down far more than us."""
     focal_px = rng.uniform(900, 1200)
     camera = pycolmap.Camera.create_from_model_name(
-        camera_id, "SIMPLE_RADIAL", focal_px, _WIDTH, _HEIGHT
+        camera_id, "SIMPLE_PINHOLE", focal_px, _WIDTH, _HEIGHT
     )
-    camera.params = np.append(camera.params[:3], rng.uniform(0.0, 0.03))
     camera.has_prior_focal_length = True
     return camera
 
@@ -121,10 +121,8 @@ def _match(
 
 
 def _eight_point(pixels: np.ndarray, params: np.ndarray) -> np.ndarray:
-    """(pairs, 3, 3) from (pairs, matches, 2, 2) pixels and their SIMPLE_RADIAL parameters."""
-    xy = distorted = (pixels - params[..., 1:3]) / params[..., :1]
-    for _ in range(3):
-        xy = distorted / (1 + params[..., 3:] * np.sum(xy**2, axis=-1, keepdims=True))
+    """(pairs, 3, 3) from (pairs, matches, 2, 2) pixels and their SIMPLE_PINHOLE parameters."""
+    xy = (pixels - params[..., 1:]) / params[..., :1]
     rays = np.concatenate([xy, np.ones_like(xy[..., :1])], axis=-1)
     rows = (rays[:, :, 1, :, None] * rays[:, :, 0, None, :]).reshape(*rays.shape[:2], 9)
     u, _, vt = np.linalg.svd(np.linalg.eigh(rows.mT @ rows)[1][:, :, 0].reshape(-1, 3, 3))

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .compiled import run
-from .descent import SIGMA_PER_MEDIAN, Estimate, FreeLenses
+from .descent import Estimate
 from .kernels.matches import BLOCK
 from .kernels.sampson import mark_inliers
 from .uncertainty import deviations
 
-_INLIER_SIGMAS, _MIN_INLIER_PX = 4.0, 2.0
 # An image contradicts its matches if its inlier share is below this part of the typical image's.
 _CONTRADICTION_RATIO = 0.5
 # It is weakly held if its uncertainty is this many times the typical one and worth mentioning,
@@ -20,8 +19,7 @@ _WEAK_RATIO, _MIN_WEAK_DEG, _ALWAYS_WEAK_DEG = 4.0, 0.05, 2.0
 
 @dataclass(frozen=True)
 class Assessment:
-    is_inlier: np.ndarray  # Like the graph's `matches`, bool. None are in inconsistent pairs.
-    num_inliers: np.ndarray  # (pairs,)
+    num_inliers: np.ndarray  # (pairs,) 0 for an inconsistent one.
     num_pairs: np.ndarray  # (images,) consistent pairs.
     inlier_share: np.ndarray  # (images,) of all its matches; NaN without any.
     residual_px: np.ndarray  # (images,) geometric mean over its matches of their pair's median.
@@ -43,23 +41,21 @@ def find_inliers(estimate: Estimate, max_residual_px: float) -> tuple[np.ndarray
     return is_inlier, num_inliers
 
 
-def assess(estimate: Estimate, free: FreeLenses | None, seed: int) -> Assessment:
+def assess(estimate: Estimate, seed: int) -> Assessment:
     graph = estimate.graph
-    uncertainty_deg = np.degrees(deviations(estimate, free, seed)[0])[graph.frame_of_image]
+    uncertainty_deg = np.degrees(deviations(estimate, seed)[0])[graph.frame_of_image]
     across = graph.frame_pairs[:, 0] != graph.frame_pairs[:, 1]
     held = np.isin(graph.frame_of_image, graph.frame_pairs[across])
     uncertainty_deg = np.where(held, np.minimum(uncertainty_deg, 180.0), np.nan)
     typical_deg = np.median(uncertainty_deg[held]) if held.any() else 0.0
     weak_above_deg = np.clip(_WEAK_RATIO * typical_deg, _MIN_WEAK_DEG, _ALWAYS_WEAK_DEG)
 
-    max_residual_px = max(_INLIER_SIGMAS * SIGMA_PER_MEDIAN * estimate.noise_px, _MIN_INLIER_PX)
-    is_inlier, num_inliers = find_inliers(estimate, max_residual_px)
+    num_inliers = estimate.fits.num_inliers * estimate.consistent
     num_matches = graph.sum_by_image(graph.num_matches)
     num_matches[num_matches == 0] = np.nan
     inlier_share = graph.sum_by_image(num_inliers) / num_matches
     log_residuals = graph.sum_by_image(graph.num_matches * np.log(estimate.fits.median_px))
     return Assessment(
-        is_inlier=is_inlier,
         num_inliers=num_inliers,
         num_pairs=graph.sum_by_image(estimate.consistent).astype(int),
         inlier_share=inlier_share,

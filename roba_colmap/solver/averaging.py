@@ -5,13 +5,15 @@ from scipy.sparse import csgraph
 from scipy.spatial.transform import Rotation
 
 from .compiled import run
-from .graphs import adjacency, spanning_forest
+from .graphs import adjacency, backbone, spanning_forest
 from .kernels.matches import BLOCK
 from .kernels.two_view import estimate_relative_rotations
 from .linear import NormalEquations, plan_layout
 from .rotations import exp, identities, inverse
 from .view_graph import ViewGraph
 
+# Relative poses are the dearest work for a pair, so dense graphs make do with fewer.
+_DEGREE = 4
 # The scale of the loss falls through these, so that early steps can undo a wrong tree edge.
 _L1_FLOORS_DEG = (20.0, 10.0, 5.0, 2.0, 1.0, 0.5, 0.5, 0.5)
 _CUTOFFS_DEG = (5.0, 5.0, 5.0)
@@ -28,7 +30,7 @@ def relative_rotations(graph: ViewGraph) -> tuple[np.ndarray, np.ndarray]:
 
 def average_rotations(graph: ViewGraph) -> np.ndarray:
     """(frames, 3, 3) rig_from_world, with an arbitrary world frame for each component."""
-    graph = graph.select(graph.backbone)
+    graph = graph.select(backbone(graph.num_frames, graph.frame_pairs, graph.num_matches, _DEGREE))
     cam1_from_cam2, misfit_px = relative_rotations(graph)
     cam_from_rig = graph.cam_from_rig
     rig1_from_rig2 = inverse(cam_from_rig[graph.pairs[:, 0]]) @ cam1_from_cam2

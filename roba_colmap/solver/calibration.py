@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .averaging import average_rotations
-from .descent import Estimate, FreeLenses, descend, settle
+from .descent import Estimate, FreeLenses, descend, settle, weighted_median
 from .uncertainty import deviations
 
 # What is left of the residuals when wrong lenses are corrected: of all pairs, and of one camera's.
@@ -50,7 +50,7 @@ def calibrate(held: Estimate, *, always: bool, seed: int) -> Calibration:
     if _gains(held, trial).any() or _typical(held, _focal_changes(trial, free) / slack) > 1.0:
         trial = _restart_if_far(settle(trial, free), free)
 
-    change, deviation = _focal_changes(trial, free), deviations(trial, free, seed)[1][:, 0]
+    change, deviation = _focal_changes(trial, free), deviations(trial, seed)[1][:, 0]
     significance = np.where(change > slack, change / np.maximum(deviation, 1e-9), 0.0)
     demanded = _gains(held, trial) | (significance > _SIGNIFICANT_ALONE)
     demanded |= always or _typical(held, significance) > _SIGNIFICANT_OVERALL
@@ -81,7 +81,7 @@ def _mean_by_camera(estimate: Estimate, pair_values: np.ndarray) -> np.ndarray:
 def _typical(estimate: Estimate, camera_values: np.ndarray) -> float:
     """The median over the matches of a value of their cameras."""
     weights = estimate.graph.sum_by_camera(estimate.graph.num_matches)
-    return float(np.quantile(camera_values, 0.5, weights=weights, method="inverted_cdf"))
+    return weighted_median(camera_values, weights)
 
 
 def _gains(held: Estimate, trial: Estimate) -> np.ndarray:

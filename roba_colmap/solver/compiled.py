@@ -8,14 +8,17 @@ import hashlib
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
+from llvmlite import ir
+from numba.core import cgutils, event
+from numba.core.compiler import Flags
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -68,6 +71,23 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_FLAGS)(function))
 
 
+@intrinsic
+def _prefetch(typing_context: Any, array: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        for_reading, keep_close, as_data = (cgutils.int32_t(value) for value in (0, 3, 1))
+        address = builder.bitcast(data, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, for_reading, keep_close, as_data])
+
+    return numba.void(array), generate
+
+
+# Within a kernel, starts loading the beginning of an array into the cache.
+prefetch = cast(Callable[[np.ndarray], None], _prefetch)
+
+
 @contextmanager
 def threads(num_threads: int) -> Iterator[None]:
     """Run the kernels called inside the block on this many threads; -1 takes every core."""
@@ -108,18 +128,33 @@ def run(
     list(executor.map(task, edges[:-1], edges[1:]))
 
 
-@contextmanager
-def on_first_compile(callback: Callable[[], None]) -> Iterator[None]:
-    """Call back once if a kernel has to be compiled inside the block."""
-    pending = [callback]
+class _CompileListener(event.Listener):
+    """Announces the first compilation, and keeps numba away from zlib during each.
 
-    class Listener(event.Listener):
-        def on_start(self, event: Any) -> None:
-            if pending:
-                pending.pop()()
+    pycolmap 4.2's Linux wheels export a second zlib. If they are imported before Python's `zlib`,
+    the two get mixed, and the next deflate aborts the process. numba deflates its flags only to
+    tag symbols with them, which a hash does as well.
+    """
 
-        def on_end(self, event: Any) -> None:
-            pass
+    def __init__(self, announce: Callable[[], None]) -> None:
+        self._pending = [announce]
+        self._replaced: list[Any] = []
 
-    with event.install_listener("numba:compile", Listener()):
-        yield
+    def on_start(self, event: Any) -> None:
+        self._replaced.append(Flags.get_mangle_string)
+        Flags.get_mangle_string = _hash_flags  # type: ignore[method-assign]
+        if self._pending:
+            self._pending.pop()()
+
+    def on_end(self, event: Any) -> None:
+        if self._replaced and (previous := self._replaced.pop()) is not _hash_flags:
+            Flags.get_mangle_string = previous  # type: ignore[method-assign]
+
+
+def _hash_flags(self: Any) -> str:
+    return hashlib.sha256(self.summary().encode()).hexdigest()[:16]
+
+
+def compiling(announce: Callable[[], None]) -> AbstractContextManager[Any]:
+    """Make it safe to compile inside the block, and call back once if that happens."""
+    return event.install_listener("numba:compile", _CompileListener(announce))

@@ -27,11 +27,13 @@ _PAIR_CUTOFF_RATIO = 2.0
 _MAX_CONSISTENT_RATIO = 5.0
 # Half of COLMAP's inlier threshold: a median that a correct, verified pair can have.
 _VERIFIED_PX = 2.0
+_INLIER_SIGMAS = 4.0
 # Standard deviations of the weak prior on log focal length, k1 and k2.
 _LENS_PRIOR = np.array([0.3, 0.2, 0.2])
 _MAX_LENS_STEP = 0.2
 _MAX_LENS_CHANGE = np.array([np.log(10.0), 1.0, 1.0])
 _MAX_OVERSHOOT = 2.0
+_MAX_NOISE_SAMPLES = 20_000
 _MAX_STALLED, _STALLED_SLACK = 4, 10.0
 
 
@@ -44,20 +46,28 @@ class Estimate:
     fits: PairFits
     noise_px: float = 1.0  # The median residual of a typical match's pair.
     history_px: tuple[float, ...] = ()  # The noise at each iteration so far.
+    linearization: Linearization | None = None  # From just before the last step.
 
     @staticmethod
     def start(graph: ViewGraph, rig_from_world: np.ndarray) -> Estimate:
         count = len(graph.pairs)
         baselines = np.tile([1.0, 0.0, 0.0], (count, 1))
-        fits = PairFits(baselines, np.full(count, np.inf), np.zeros(count, bool), np.zeros(count))
+        fits = PairFits(
+            baselines, np.full(count, np.inf), np.zeros(count, bool), np.zeros(count, np.int64)
+        )
         return Estimate(graph, rig_from_world, fits)
 
     def select(self, pairs: np.ndarray) -> Estimate:
         fits = PairFits(*(field[pairs] for field in self.fits))
-        return replace(self, graph=self.graph.select(pairs), fits=fits)
+        return replace(self, graph=self.graph.select(pairs), fits=fits, linearization=None)
 
     def with_concentric(self, concentric: np.ndarray) -> Estimate:
         return replace(self, fits=self.fits._replace(concentric=concentric))
+
+    @property
+    def inlier_px(self) -> float:
+        """The residual up to which a match counts as an inlier."""
+        return max(_INLIER_SIGMAS * SIGMA_PER_MEDIAN * self.noise_px, _VERIFIED_PX)
 
     @property
     def consistent(self) -> np.ndarray:
@@ -117,9 +127,18 @@ class Linearization:
         """Reweight the matches at this estimate, and return it with the new fits and noise."""
         graph, fits = estimate.graph, PairFits(*(field.copy() for field in estimate.fits))
         cam_from_world = graph.cam_from_world(estimate.rig_from_world)
-        args = graph.arrays, cam_from_world, estimate.noise_px, cautious, fits, self.pairs
+        args = (
+            graph.arrays,
+            cam_from_world,
+            estimate.noise_px,
+            estimate.inlier_px,
+            cautious,
+            fits,
+            self.pairs,
+        )
         run(linearize_pairs, len(graph.pairs), *args, work=graph.total_matches, scratch=BLOCK)
-        return replace(estimate, fits=fits, noise_px=typical_median_px(graph, fits))
+        noise_px = typical_median_px(graph, fits)
+        return replace(estimate, fits=fits, noise_px=noise_px, linearization=self)
 
     def stiffness(self, estimate: Estimate) -> np.ndarray:
         """(nodes, 3) weights of the lenses' prior; overwhelming for the held parameters."""
@@ -152,10 +171,15 @@ def typical_median_px(graph: ViewGraph, fits: PairFits) -> float:
     # Copies of one image match without any noise, and say nothing about the other pairs.
     noisy = fits.median_px > 10 * MIN_SCALE_PX
     counted = noisy if noisy.mean() > 0.5 else slice(None)
-    medians = fits.median_px[counted]
-    order = np.argsort(medians)
-    running = np.cumsum(graph.num_matches[counted][order])
-    return float(medians[order[np.searchsorted(running, running[-1] / 2)]])
+    medians, weights = fits.median_px[counted], graph.num_matches[counted]
+    stride = 1 + len(medians) // _MAX_NOISE_SAMPLES
+    return weighted_median(medians[::stride], weights[::stride])
+
+
+def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
+    order = np.argsort(values)
+    running = np.cumsum(weights[order])
+    return float(values[order[np.searchsorted(running, running[-1] / 2)]])
 
 
 def descend(
@@ -216,7 +240,7 @@ def _within_reach(step: np.ndarray, num_frames: int) -> np.ndarray:
     return step
 
 
-def fit_baselines(estimate: Estimate, num_iterations: int = 4) -> Estimate:
+def fit_baselines(estimate: Estimate, num_iterations: int = 3) -> Estimate:
     """Fit only the pairs' baselines, to see how well given rotations explain the matches."""
     linearization = Linearization(estimate.graph)
     no_step = np.zeros((estimate.graph.num_frames, 3))

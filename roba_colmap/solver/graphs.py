@@ -43,10 +43,13 @@ def backbone(num_nodes: int, edges: np.ndarray, strength: np.ndarray, degree: in
         return np.arange(len(edges))
     order = np.argsort(-strength, kind="stable")
     nodes = edges[order].ravel()
-    ends = np.argsort(nodes, kind="stable")  # By node, strongest first.
+    ends = np.argsort(nodes.astype(np.min_scalar_type(num_nodes)), kind="stable")  # A radix sort.
     counts = np.bincount(nodes)
     first, counts = (np.cumsum(counts) - counts)[counts > 0, None], counts[counts > 0, None]
     ranks = np.arange(degree)
     strongest, spread = np.minimum(ranks, counts - 1), (ranks + 1) * counts // (degree + 1)
     chosen = order[ends[first + np.hstack([strongest, spread])] // 2]
-    return np.union1d(chosen, spanning_forest(num_nodes, edges, strength))
+    # The strongest edges between the parts that these leave join them again.
+    part = connected_components(num_nodes, edges[chosen.ravel()])[edges]
+    bridges = np.flatnonzero(part[:, 0] != part[:, 1])
+    return np.union1d(chosen, bridges[spanning_forest(num_nodes, part[bridges], strength[bridges])])

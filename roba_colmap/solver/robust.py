@@ -1,6 +1,7 @@
 """The default method, from rough rotations to converged ones."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from .concentric import find_concentric_groups, find_panoramas
 from .descent import Estimate, FreeLenses, descend, settle
 from .view_graph import ViewGraph
 
-_TOLERANCE = 0.1  # In standard deviations of the solution.
+# The last step, in standard deviations of the solution. About a third of it is then left to go,
+# which is worth more passes over the matches only while they are cheap.
+_TOLERANCE_SMALL, _TOLERANCE_LARGE, _MAX_SMALL_MATCHES = 0.1, 1.0, 2_000_000
 
 
 def solve_robust(
@@ -24,24 +27,27 @@ def solve_robust(
     core = graph.select(graph.backbone)
     held = settle(Estimate.start(core, rig_from_world))
     calibration = calibrate(held, always=always_calibrate, seed=seed)
-    panoramic = find_panoramas(calibration.estimate, free_lenses(core))
+    panoramic = find_panoramas(calibration.estimate, _free_lenses(core))
     if panoramic.any():
         held = settle(held.with_concentric(panoramic))
         calibration = calibrate(held, always=always_calibrate, seed=seed)
 
-    free = free_lenses(graph, calibration.refined)
-    estimate = _extend(calibration.estimate, graph)
-    estimate = descend(estimate, free, max_num_iterations=max_num_iterations, tolerance=_TOLERANCE)
+    converge = partial(
+        descend,
+        free=_free_lenses(graph, calibration.refined),
+        max_num_iterations=max_num_iterations,
+        tolerance=_TOLERANCE_SMALL
+        if graph.total_matches <= _MAX_SMALL_MATCHES
+        else _TOLERANCE_LARGE,
+    )
+    estimate = converge(_extend(calibration.estimate, graph))
     concentric = find_concentric_groups(estimate)
     if np.any(concentric != estimate.fits.concentric):
-        estimate = estimate.with_concentric(concentric)
-        estimate = descend(
-            estimate, free, max_num_iterations=max_num_iterations, tolerance=_TOLERANCE
-        )
+        estimate = converge(estimate.with_concentric(concentric))
     return replace(calibration, estimate=estimate)
 
 
-def free_lenses(graph: ViewGraph, cameras: np.ndarray | None = None) -> FreeLenses | None:
+def _free_lenses(graph: ViewGraph, cameras: np.ndarray | None = None) -> FreeLenses | None:
     """The refinable parameters of these cameras, or of all; None if there are none."""
     mask = graph.lenses.refinable if cameras is None else graph.lenses.refinable & cameras[:, None]
     return FreeLenses(mask, graph) if mask.any() else None
@@ -55,4 +61,4 @@ def _extend(core: Estimate, graph: ViewGraph) -> Estimate:
     fits.baselines[graph.backbone] = core.fits.baselines
     fits.median_px[graph.backbone] = core.fits.median_px
     graph = replace(graph, lenses=core.graph.lenses, bearings=core.graph.bearings)
-    return replace(core, graph=graph, fits=fits)
+    return replace(core, graph=graph, fits=fits, linearization=None)

@@ -6,7 +6,7 @@ wrong principal point.
 
 import numpy as np
 
-from .descent import SIGMA_PER_MEDIAN, Estimate, FreeLenses, Linearization
+from .descent import SIGMA_PER_MEDIAN, Estimate
 from .graphs import group_indices
 from .ranges import rows_in
 from .view_graph import ViewGraph
@@ -16,13 +16,10 @@ _NUM_DRAWS_SMALL, _NUM_DRAWS_LARGE, _MAX_SMALL_PAIRS = 48, 8, 5000
 _NUM_SAMPLED_IMAGES = 16
 
 
-def deviations(
-    estimate: Estimate, free: FreeLenses | None, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Root mean square errors: (frames,) angles in radians, and (cameras, 3) if lenses are free."""
-    graph = estimate.graph
-    linearization = Linearization(graph, free)
-    estimate = linearization.update(estimate)
+def deviations(estimate: Estimate, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Root mean square errors: (frames,) angles in radians, and (cameras, 3) if lenses were free."""
+    graph, linearization = estimate.graph, estimate.linearization
+    assert linearization is not None, "the estimate must come from a descent or a fit"
     equations = linearization.equations(estimate)
 
     rng = np.random.default_rng(seed if seed >= 0 else None)

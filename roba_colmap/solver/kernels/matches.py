@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiled import inline, routine
+from ..compiled import inline, prefetch, routine
 from .algebra import (
     TINY,
     Mat,
@@ -20,13 +20,15 @@ from .algebra import (
     cross,
     dot,
     lane,
+    row,
     scale,
     set_lane,
     tangents,
     transpose,
 )
 
-BLOCK_SIZE = 256
+# Not a power of two, or all rows of a block would compete for the same cache sets.
+BLOCK_SIZE = 248
 # Weights fall off at this many soft medians: 2.75 standard deviations of Gaussian noise.
 CUTOFF_RATIO = 4.5
 
@@ -41,6 +43,10 @@ BLOCK = np.dtype(
         ("rows", "f8", (NUM_ROWS, BLOCK_SIZE)),
         ("weight", "f8", (BLOCK_SIZE,)),
         ("parallax", "f8", (BLOCK_SIZE,)),
+        ("move_a", "f8", (3, BLOCK_SIZE)),
+        ("move_b", "f8", (3, BLOCK_SIZE)),
+        ("turned_b", "f8", (3, BLOCK_SIZE)),
+        ("gain", "f8", (BLOCK_SIZE,)),
         ("gram", "f8", (NUM_ROWS, NUM_ROWS)),
     ],
     align=True,
@@ -95,14 +101,16 @@ def gather(block: Block, graph: PairArrays, pair: int, first: int, stride: int) 
     offset2 = graph.keypoint_offsets[graph.pairs[pair, 1]]
     start = graph.match_ranges[pair, 0] + first
     count = (graph.match_ranges[pair, 1] - start + stride - 1) // stride
+    bearings1, bearings2 = graph.bearings[offset1:], graph.bearings[offset2:]
+    matches = graph.matches[start::stride]
+    # Bearings are scattered in memory. A loop this short keeps many more requests in flight.
     for i in range(count):
-        # Unsigned indices spare numba's test for negative ones.
-        match = np.uint64(start + i * stride)
-        keypoint1 = np.uint64(offset1 + graph.matches[match, 0])
-        keypoint2 = np.uint64(offset2 + graph.matches[match, 1])
-        for axis in range(3):
-            block.a[axis, i] = graph.bearings[keypoint1, axis]
-            block.b[axis, i] = graph.bearings[keypoint2, axis]
+        prefetch(bearings1[matches[i, 0]])
+        prefetch(bearings2[matches[i, 1]])
+    for i in range(count):
+        a, b = row(bearings1, matches[i, 0]), row(bearings2, matches[i, 1])
+        set_lane(block.a, i, a)
+        set_lane(block.b, i, b)
     return count
 
 
@@ -137,11 +145,19 @@ def _epipolar(a: Vec, b: Vec, geometry: Geometry) -> tuple[float, float, Vec, Ve
 
 @routine
 def evaluate(block: Block, count: int, geometry: Geometry) -> None:
-    """Fill the residual row, in pixels."""
+    """Fill the residual row, in pixels. Short loops let their latencies overlap."""
     for i in range(padded(count)):
-        b = apply(geometry.cam1_from_cam2, lane(block.b, i))
-        error, variance, _, _ = _epipolar(lane(block.a, i), b, geometry)
-        block.rows[RESIDUAL, i] = error / math.sqrt(variance)
+        set_lane(block.turned_b, i, apply(geometry.cam1_from_cam2, lane(block.b, i)))
+    for i in range(padded(count)):
+        error, variance, move_a, move_b = _epipolar(
+            lane(block.a, i), lane(block.turned_b, i), geometry
+        )
+        block.rows[RESIDUAL, i], block.gain[i] = error, variance
+        set_lane(block.move_a, i, move_a)
+        set_lane(block.move_b, i, move_b)
+    for i in range(padded(count)):
+        block.gain[i] = 1.0 / math.sqrt(block.gain[i])
+        block.rows[RESIDUAL, i] *= block.gain[i]
 
 
 @routine
@@ -151,26 +167,20 @@ def linearize(block: Block, count: int, geometry: Geometry) -> None:
     The derivatives are taken after moving the match onto the epipolar plane. That accounts for
     the changing denominator, which would otherwise bias short baselines and focal lengths.
     """
+    evaluate(block, count, geometry)
+    for i in range(padded(count)):
+        distance = -block.rows[RESIDUAL, i] * block.gain[i]
+        set_lane(block.move_a, i, add_scaled(lane(block.a, i), distance, lane(block.move_a, i)))
+        set_lane(
+            block.move_b, i, add_scaled(lane(block.turned_b, i), distance, lane(block.move_b, i))
+        )
     t = geometry.baseline
     u, v = tangents(t)
-    axis2 = transpose(geometry.cam1_from_cam2)[2]
     for i in range(padded(count)):
-        a, b = lane(block.a, i), apply(geometry.cam1_from_cam2, lane(block.b, i))
-        error, variance, move_a, move_b = _epipolar(a, b, geometry)
-        gain = 1.0 / math.sqrt(variance)
-        a = add_scaled(a, -error * gain * gain, move_a)
-        b = add_scaled(b, -error * gain * gain, move_b)
-        normal, normal_b = scale(gain, cross(a, b)), scale(gain, cross(t, a))
-        block.rows[BASELINE, i] = dot(normal, u)
-        block.rows[BASELINE + 1, i] = dot(normal, v)
-        block.rows[RESIDUAL, i] = error * gain
-        by_rotation = cross(b, normal_b)
-        block.rows[ROTATION, i] = by_rotation[0]
-        block.rows[ROTATION + 1, i] = by_rotation[1]
-        block.rows[ROTATION + 2, i] = by_rotation[2]
-        # A radial lens only slides a ray along its optical axis; `linearize_lenses` goes on.
-        block.rows[LENS1, i], block.rows[LENS1 + 1, i] = gain * cross(b, t)[2], a[2]
-        block.rows[LENS2, i], block.rows[LENS2 + 1, i] = dot(normal_b, axis2), dot(b, axis2)
+        a, b, gain = lane(block.move_a, i), lane(block.move_b, i), block.gain[i]
+        normal = scale(gain, cross(a, b))
+        block.rows[BASELINE, i], block.rows[BASELINE + 1, i] = dot(normal, u), dot(normal, v)
+        set_lane(block.rows[ROTATION:LENS1], i, scale(gain, cross(b, cross(t, a))))
 
 
 @inline
@@ -190,10 +200,19 @@ def _lens_derivative(by_depth: float, z: float, lens: Lens) -> Vec:
 @routine
 def linearize_lenses(block: Block, count: int, geometry: Geometry) -> None:
     """After `linearize`, fill the derivatives by both lenses."""
-    rows1, rows2 = block.rows[LENS1:LENS2], block.rows[LENS2:]
+    t, axis2 = geometry.baseline, transpose(geometry.cam1_from_cam2)[2]
+    # A radial lens only slides a ray along its optical axis.
     for i in range(padded(count)):
-        set_lane(rows1, i, _lens_derivative(rows1[0, i], rows1[1, i], geometry.lens1))
-        set_lane(rows2, i, _lens_derivative(rows2[0, i], rows2[1, i], geometry.lens2))
+        by_depth = block.gain[i] * cross(lane(block.move_b, i), t)[2]
+        set_lane(
+            block.rows[LENS1:LENS2],
+            i,
+            _lens_derivative(by_depth, block.move_a[2, i], geometry.lens1),
+        )
+    for i in range(padded(count)):
+        by_depth = block.gain[i] * dot(cross(t, lane(block.move_a, i)), axis2)
+        z = dot(lane(block.move_b, i), axis2)
+        set_lane(block.rows[LENS2:], i, _lens_derivative(by_depth, z, geometry.lens2))
 
 
 @routine
@@ -220,13 +239,19 @@ def soft_median(block: Block, count: int, guess_px: float) -> float:
 
 
 @routine
-def weigh(block: Block, count: int, cutoff_px: float) -> float:
-    """Fill the Geman-McClure weights, and return their sum."""
-    total, gain = 0.0, 1.0 / (cutoff_px * cutoff_px + TINY)
+def weigh(block: Block, count: int, cutoff_px: float) -> None:
+    """Fill the Geman-McClure weights."""
+    gain = 1.0 / (cutoff_px * cutoff_px + TINY)
     for i in range(padded(count)):
-        weight = 1.0 / (1.0 + gain * block.rows[RESIDUAL, i] ** 2) ** 2 if i < count else 0.0
-        block.weight[i] = weight
-        total += weight
+        weight = 1.0 / (1.0 + gain * block.rows[RESIDUAL, i] ** 2) ** 2
+        block.weight[i] = weight if i < count else 0.0
+
+
+@routine
+def count_within(block: Block, count: int, max_residual_px: float) -> int:
+    total = 0
+    for i in range(count):
+        total += abs(block.rows[RESIDUAL, i]) <= max_residual_px
     return total
 
 
@@ -238,11 +263,11 @@ def favour_typical_parallax(block: Block, count: int, geometry: Geometry) -> Non
     own. That gives it the leverage to pull the line onto itself, where no residual shows it.
     """
     for i in range(padded(count)):
-        a, b = lane(block.a, i), apply(geometry.cam1_from_cam2, lane(block.b, i))
+        a, b = lane(block.a, i), lane(block.turned_b, i)
         normal = cross(geometry.baseline, a)
         block.parallax[i] = dot(cross(a, b), normal) / (dot(normal, normal) + 1e-2)
     centre, gain = 0.0, 0.0
-    for _ in range(6):
+    for _ in range(5):
         total, first, second = TINY, 0.0, 0.0
         for i in range(padded(count)):
             offset = block.parallax[i] - centre

@@ -37,6 +37,7 @@ from .matches import (
     accumulate_gram,
     clear_gram,
     count_blocks,
+    count_within,
     evaluate,
     favour_typical_parallax,
     gather,
@@ -64,7 +65,7 @@ class PairFits(NamedTuple):
     baselines: np.ndarray  # (pairs, 3) unit vectors in camera 1, of either sign.
     median_px: np.ndarray  # (pairs,) soft median of the residuals; infinite before a fit.
     concentric: np.ndarray  # (pairs,) bool: both cameras stand at one place.
-    support: np.ndarray  # (pairs,) sum of the matches' weights.
+    num_inliers: np.ndarray  # (pairs,) int64.
 
 
 class PairEquations(NamedTuple):
@@ -92,13 +93,18 @@ def _epipolar_normal(block: Block, i: int, geometry: Geometry) -> Vec:
 
 
 @routine
-def _search_baseline(block: Block, count: int, geometry: Geometry, median_px: float) -> Geometry:
-    """Try the baselines through two matches each, and keep that of the least median residual."""
-    evaluate(block, count, geometry)
-    median_px = soft_median(block, count, median_px)
+def _search_baseline(
+    block: Block, count: int, geometry: Geometry, median_px: float, good_px: float
+) -> Geometry:
+    """Try the baselines through two matches each, until one has a good median residual."""
+    if median_px < math.inf:
+        evaluate(block, count, geometry)
+        median_px = soft_median(block, count, median_px)
     for sample in range(_NUM_SAMPLES):
-        first = sample * count // _NUM_SAMPLES
-        second = (first + (3 + sample % 4) * count // 11 + 1) % count
+        if median_px <= good_px:
+            break
+        first = sample * 5 % _NUM_SAMPLES * count // _NUM_SAMPLES
+        second = (first + (6 - sample % 4) * count // 11 + 1) % count
         baseline = cross(
             _epipolar_normal(block, first, geometry), _epipolar_normal(block, second, geometry)
         )
@@ -183,6 +189,7 @@ def linearize_pairs(
     graph: PairArrays,
     cam_from_world: np.ndarray,
     noise_px: float,
+    inlier_px: float,
     cautious: bool,
     fits: PairFits,
     out: PairEquations,
@@ -196,7 +203,7 @@ def linearize_pairs(
     num_rows = ROTATION + out.gradients.shape[1]
     for pair in range(start, stop):
         geometry = _current_geometry(graph, pair, cam_from_world, row(fits.baselines, pair))
-        concentric, median_px, support = fits.concentric[pair], fits.median_px[pair], 0.0
+        concentric, median_px, num_inliers = fits.concentric[pair], fits.median_px[pair], 0
         # Concentric cameras meet the epipolar constraint of any baseline, so of all three axes.
         num_axes = 3 if concentric else 1
         clear_gram(block, num_rows)
@@ -206,7 +213,9 @@ def linearize_pairs(
             if index == 0 and concentric:
                 median_px = _concentric_median(block, count, geometry, median_px)
             elif index == 0 and median_px > _SEARCH_RATIO * noise_px:
-                geometry = _search_baseline(block, count, geometry, median_px)
+                geometry = _search_baseline(
+                    block, count, geometry, median_px, _SEARCH_RATIO * noise_px
+                )
                 set_row(fits.baselines, pair, geometry.baseline)
             for axis in range(num_axes):
                 if concentric:
@@ -216,7 +225,8 @@ def linearize_pairs(
                     linearize_lenses(block, count, geometry)
                 if index == 0 and not concentric:
                     median_px = soft_median(block, count, median_px)
-                support += weigh(block, count, CUTOFF_RATIO * max(median_px, noise_px))
+                num_inliers += count_within(block, count, inlier_px)
+                weigh(block, count, CUTOFF_RATIO * max(median_px, noise_px))
                 if cautious and not concentric:
                     favour_typical_parallax(block, count, geometry)
                 accumulate_gram(block, count, num_rows)
@@ -224,7 +234,7 @@ def linearize_pairs(
             for j in range(num_rows):
                 block.gram[0, j] = block.gram[1, j] = 0.0
         eliminate_baseline(block.gram, num_rows)
-        fits.median_px[pair], fits.support[pair] = median_px, support / num_axes
+        fits.median_px[pair], fits.num_inliers[pair] = median_px, num_inliers // num_axes
         _store(block.gram, matrix(cam_from_world[graph.pairs[pair, 0]]), out, pair)
 
 

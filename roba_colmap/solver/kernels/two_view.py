@@ -127,7 +127,7 @@ def _misfit_px(block: Block, count: int, geometry: Geometry) -> float:
         evaluate(block, count, geometry)
         t = scale(sign, geometry.baseline)
         for i in range(count):
-            a, b = lane(block.a, i), apply(geometry.cam1_from_cam2, lane(block.b, i))
+            a, b = lane(block.a, i), lane(block.turned_b, i)
             normal = cross(a, b)
             if min(dot(normal, cross(t, a)), dot(normal, cross(t, b))) < 0.0:
                 block.rows[RESIDUAL, i] = geometry.lens1[0] * math.sqrt(1.0 - min(dot(a, b), 1.0))
