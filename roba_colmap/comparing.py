@@ -96,8 +96,8 @@ def _score(
 ) -> MatchScore:
     """On the pairs among these images, each with the baseline that suits it best."""
     scene = scene_from_model(model, path, database_path, options.min_num_matches)
-    shared = np.isin(scene.matches.image_ids, list(image_ids))
-    scene.matches = scene.matches.keep_pairs(shared[scene.matches.pairs].all(axis=1))
+    shared = [index for index, i in enumerate(scene.matches.image_ids) if i in image_ids]
+    scene.matches = scene.matches.keep_pairs_among(shared)
     if not len(scene.matches.pairs):
         raise InputError(
             f"{database_path}: it has no verified pair of images that both models share"

@@ -40,12 +40,10 @@ def run_demo(output_path: str | None, options: Options) -> str:
         )
     assert theirs.reference and ours.reference
     parts = [
-        f'The paper\'s simulation "{_SETTING}": {len(scene.centres)} cameras on a circle, 1 px of noise.',
+        f'The paper\'s simulation "{_SETTING}": {len(scene.centres)} cameras on a circle.',
         str(replace(ours, reference=None)),
         errors_table({"COLMAP": theirs.reference.after, "ROBA": ours.reference.after}),
     ]
     if output_path is not None:
-        parts.append(
-            f"The model is in {output}; the database, truth and COLMAP's rotations in {folder}."
-        )
+        parts.append(f"The model is in {output}, and the scene and COLMAP's result in {folder}.")
     return "\n\n".join(parts)

@@ -48,8 +48,10 @@ def replacing(folder: Path, outdated: Collection[str] = ()) -> Iterator[Path]:
                     (stage / "old").mkdir()
                     yield stage / "new"
                     _commit(folder, stage, outdated)
-                finally:
                     _clean_up(folder)
+                except BaseException:
+                    _clean_up(folder)
+                    raise
     except BaseException:
         for path in missing:
             with suppress(OSError):

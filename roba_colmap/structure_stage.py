@@ -109,9 +109,7 @@ def _finish_model(scene: Scene, refinement: Refinement, stop_after: Stage, job: 
             with world_frame_kept(model, rotate=False):
                 triangulate(model, inliers, options, placed=True)
             if not model.num_points3D():
-                warn(
-                    "no points could be triangulated: do the model's camera centres fit the matches?"
-                )
+                warn("no points were triangulated: do the model's centres fit the matches?")
     if stop_after == "bundle_adjustment" and model.num_points3D():
         with job.stage("bundle_adjustment"), world_frame_kept(model, rotate=own_points):
             intrinsics = options.refine_intrinsics == 1
@@ -143,5 +141,6 @@ def _place(
 def _explain_no_points(model: pycolmap.Reconstruction, panorama: bool) -> None:
     cause = "are a panorama, taken from one place" if panorama else "have too little parallax"
     warn(
-        f"no points were triangulated, as the {model.num_reg_images()} images {cause}; their rotations are written"
+        f"no points were triangulated, as the {model.num_reg_images()} images {cause}; "
+        "their rotations are written"
     )

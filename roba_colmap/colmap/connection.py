@@ -80,5 +80,8 @@ def _open(path: Path, query: str, *pragmas: str) -> sqlite3.Connection:
 
 def columns_of(connection: sqlite3.Connection, table: str) -> set[str]:
     """Empty if there is no such table. Versions are no guide to either, as COLMAP resets them."""
-    query = "SELECT c.name FROM sqlite_master m, pragma_table_info(m.name) c WHERE m.name = ? AND m.type = 'table'"
+    query = (
+        "SELECT c.name FROM sqlite_master m, pragma_table_info(m.name) c "
+        "WHERE m.name = ? AND m.type = 'table'"
+    )
     return {name for (name,) in connection.execute(query, (table,))}

@@ -177,9 +177,10 @@ def _check_indices(matches: Matches, records: Records) -> None:
         largest = np.maximum.reduceat(matches.indices[:, side], bounds)[::2]
         for pair in np.flatnonzero(largest >= num_keypoints[matches.pairs[:, side]])[:1]:
             image = matches.pairs[pair, side]
+            name = records.images[matches.image_ids[image]].name
             raise ValueError(
                 f"match index {largest[pair]} is out of range for "
-                f"{records.images[matches.image_ids[image]].name}, which has {num_keypoints[image]} "
+                f"{name}, which has {num_keypoints[image]} "
                 "keypoints; were features extracted again after matching?"
             )
 

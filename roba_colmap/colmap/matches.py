@@ -27,11 +27,15 @@ class Matches:
             num_skipped_matches=self.num_skipped_matches + int(np.diff(self.ranges[~kept]).sum()),
         )
 
+    def keep_pairs_among(self, images: Sequence[int]) -> Matches:
+        first, second = np.isin(self.pairs, images).T
+        return self.keep_pairs(first & second)
+
     def keep_images(self, images: Sequence[int]) -> Matches:
         """Those at these indices, in this order."""
         new_index = np.full(len(self.image_ids), -1, np.int32)
         new_index[list(images)] = np.arange(len(images))
-        kept = self.keep_pairs((new_index[self.pairs] >= 0).all(axis=1))
+        kept = self.keep_pairs_among(images)
         return replace(
             kept,
             image_ids=[self.image_ids[i] for i in images],

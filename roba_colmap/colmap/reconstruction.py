@@ -44,7 +44,7 @@ def build_reconstruction(records: Records) -> pycolmap.Reconstruction:
     for image_id, record in records.images.items():
         points2D = np.asarray(record.points2D, np.float64)
         # pybind11 passes bytes on unchanged, which keeps names that are not UTF-8.
-        built = pycolmap.Image(encode(record.name), points2D, record.camera_id, image_id)  # type: ignore[call-overload]
+        built = pycolmap.Image(encode(record.name), points2D, record.camera_id, image_id)
         built.frame_id = frame_of_image[image_id]
         reconstruction.add_image(built)
     _add_points(reconstruction, records)

@@ -5,7 +5,7 @@ So every file is parsed into these records first.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
@@ -100,7 +100,7 @@ def check_limit(count: int, what: str) -> int:
     return count
 
 
-def check_id(value: int, kind: str, taken: Sequence[int] | dict[int, object] = ()) -> int:
+def check_id(value: int, kind: str, taken: Container[int] = ()) -> int:
     if not 0 <= value <= (2**64 - 2 if kind == "point" else _MAX_ID):
         raise ValueError(f"{kind} id {value} is out of range")
     if value in taken:

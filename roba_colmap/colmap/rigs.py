@@ -41,9 +41,7 @@ def place_cameras(
         for rig in records.rigs.values():
             rig.sensor_from_rig.pop((CAMERA, camera_id), None)
         if camera_id in matched:
-            warn(
-                f"no matches tie camera {camera_id} to its rig, so it is treated as a rig of its own"
-            )
+            warn(f"no matches tie camera {camera_id} to its rig, so it becomes a rig of its own")
     return build_reconstruction(records)
 
 

@@ -85,7 +85,7 @@ def restrict_to_list(scene: Scene, path: Path) -> None:
         warn(f"{path} lists images that are not in the input: {listing(missing)}")
     listed = sorted(index_of.values())
     if scene.from_model:
-        scene.matches = scene.matches.keep_pairs(np.isin(scene.matches.pairs, listed).all(axis=1))
+        scene.matches = scene.matches.keep_pairs_among(listed)
     else:
         scene.matches = scene.matches.keep_images(listed)
         records = to_records(scene.reconstruction, scene.matches.image_ids)

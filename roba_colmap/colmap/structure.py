@@ -1,4 +1,4 @@
-"""Positions and points for given rotations, by COLMAP's positioning, triangulation and adjustment."""
+"""Positions and points for given rotations, by COLMAP's own stages."""
 
 from typing import Literal
 
@@ -133,9 +133,13 @@ def adjust(
     for image_id in sorted(reconstruction.reg_image_ids()):
         if reconstruction.image(image_id).num_points3D:
             config.add_image(image_id)
-    if len(config.images) > 1:
+    if len(config.images) < 2:
+        return
+    if has_metric_rig(reconstruction) and not rigs:  # Holding a second frame would fight its scale.
+        config.set_constant_rig_from_world_pose(reconstruction.image(min(config.images)).frame_id)
+    else:
         config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
-        pycolmap.create_default_bundle_adjuster(adjustment, config, reconstruction).solve()
+    pycolmap.create_default_bundle_adjuster(adjustment, config, reconstruction).solve()
 
 
 def reprojection_error_px(reconstruction: pycolmap.Reconstruction) -> float | None:

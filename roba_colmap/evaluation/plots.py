@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,22 +10,24 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pycolmap
 
 from ..errors import OptionError
-from ..folders import check_writable, write_file
+from ..folders import check_writable, replacing
 from ..messages import printable
 from .comparison import Comparison
 from .report import Report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _FORMATS = (".png", ".pdf", ".svg")
 _MAX_NAMED_IMAGES, _MAX_NAME_LENGTH = 25, 22
 _SETTINGS: Any = {
     "text.usetex": False,  # Names are text, for neither TeX nor mathtext to read.
     "text.parse_math": False,
-    "pdf.compression": 0,  # Importing pycolmap can leave Python's zlib unsafe to use.
+    "pdf.compression": 0,  # See `_save`.
 }
 _BEFORE, _AFTER = "#c4763a", "#1f5f9e"
 
@@ -92,9 +93,22 @@ def _figure(path: Path, num_panels: int) -> Iterator[list[Axes]]:
             panel.grid(alpha=0.25)
             panel.spines[["top", "right"]].set_visible(False)
         yield panels
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format=path.suffix[1:].lower())
-    write_file(path, buffer.getvalue())
+        with replacing(path.parent) as new:
+            _save(figure, new / path.name)
+
+
+def _save(figure: Figure, path: Path) -> None:
+    """Without Python's or Pillow's zlib, which abort the process if pycolmap was imported first."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    if path.suffix.lower() != ".png":
+        figure.savefig(path)
+        return
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    pixels = np.ascontiguousarray(np.asarray(canvas.buffer_rgba())[..., :3])
+    if not pycolmap.Bitmap.from_array(pixels).write(path):
+        raise OSError("the figure could not be saved")
 
 
 def _draw_errors(

@@ -5,33 +5,76 @@ from scipy.sparse import csgraph
 from scipy.spatial.transform import Rotation
 
 from .compiled import run
+from .descent import Estimate, settle
 from .graphs import adjacency, backbone, spanning_forest
 from .kernels.matches import BLOCK
-from .kernels.two_view import estimate_relative_rotations
+from .kernels.two_view import RelativePoses, estimate_relative_poses
 from .linear import NormalEquations, plan_layout
-from .rotations import exp, identities, inverse
+from .rotations import angles_deg, exp, identities, inverse
 from .view_graph import ViewGraph
 
 # Relative poses are the dearest work for a pair, so dense graphs make do with fewer.
 _DEGREE = 4
+# A scene counts as planar if this share of its pairs has a second pose that fits nearly as well.
+_MIN_AMBIGUOUS_SHARE, _AMBIGUITY_RATIO, _MIN_AMBIGUITY_DEG = 0.25, 1.25, 1.0
+_TIE_PER_MATCH = 0.03  # Residuals within 3 % of each other.
 # The scale of the loss falls through these, so that early steps can undo a wrong tree edge.
 _L1_FLOORS_DEG = (20.0, 10.0, 5.0, 2.0, 1.0, 0.5, 0.5, 0.5)
 _CUTOFFS_DEG = (5.0, 5.0, 5.0)
 
 
-def relative_rotations(graph: ViewGraph) -> tuple[np.ndarray, np.ndarray]:
-    """Each pair's (3, 3) cam1_from_cam2, and the median residual in pixels that it leaves."""
+def relative_poses(graph: ViewGraph) -> RelativePoses:
     count = len(graph.pairs)
-    cam1_from_cam2, misfit_px = np.empty((count, 3, 3)), np.empty(count)
-    args = graph.arrays, cam1_from_cam2, misfit_px
-    run(estimate_relative_rotations, count, *args, work=5000 * count, scratch=BLOCK)
-    return cam1_from_cam2, misfit_px
+    poses = RelativePoses(np.empty((count, 2, 3, 3)), np.empty((count, 2, 3)), np.empty((count, 2)))
+    run(estimate_relative_poses, count, graph.arrays, poses, work=5000 * count, scratch=BLOCK)
+    return poses
 
 
 def average_rotations(graph: ViewGraph) -> np.ndarray:
     """(frames, 3, 3) rig_from_world, with an arbitrary world frame for each component."""
     graph = graph.select(backbone(graph.num_frames, graph.frame_pairs, graph.num_matches, _DEGREE))
-    cam1_from_cam2, misfit_px = relative_rotations(graph)
+    poses = relative_poses(graph)
+    first = _average(graph, poses.cam1_from_cam2[:, 0], poses.misfit_px[:, 0])
+    ambiguous = poses.misfit_px[:, 1] < _AMBIGUITY_RATIO * poses.misfit_px[:, 0]
+    ambiguous[ambiguous] = (
+        angles_deg(*poses.cam1_from_cam2[ambiguous].swapaxes(0, 1)) > _MIN_AMBIGUITY_DEG
+    )
+    if ambiguous.mean() < _MIN_AMBIGUOUS_SHARE:
+        return first
+
+    # Only more views tell a plane's two poses apart, so try each family as a whole.
+    candidates = [first]
+    for second in _split_into_families(graph, first, poses, ambiguous):
+        chosen = np.arange(len(graph.pairs)), second.astype(int)
+        candidates.append(_average(graph, poses.cam1_from_cam2[chosen], poses.misfit_px[chosen]))
+    settled = [settle(Estimate.start(graph, start)) for start in candidates]
+    # Along a straight path even many views fit both. The false family then turns as it moves.
+    tied_below = min(estimate.cost for estimate in settled) + _TIE_PER_MATCH * graph.total_matches
+    turns_deg = [
+        angles_deg(*estimate.rig_from_world[graph.frame_pairs.T]).sum()
+        if estimate.cost <= tied_below
+        else np.inf
+        for estimate in settled
+    ]
+    return candidates[int(np.argmin(turns_deg))]
+
+
+def _split_into_families(
+    graph: ViewGraph, rig_from_world: np.ndarray, poses: RelativePoses, ambiguous: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each family, (pairs,) bool: where it takes the second pose.
+
+    A plane's false pose has its baseline near the plane's normal, so all of those are parallel.
+    """
+    baselines = poses.baselines @ graph.cam_from_world(rig_from_world)[graph.pairs[:, 0]]
+    trials = baselines[ambiguous][:: 1 + ambiguous.sum() // 16].reshape(-1, 3)
+    normal = trials[np.abs(baselines[ambiguous] @ trials.T).max(axis=1).sum(axis=0).argmax()]
+    second_is_nearer = np.diff(np.abs(baselines @ normal))[:, 0] > 0.0
+    return ambiguous & second_is_nearer, ambiguous & ~second_is_nearer
+
+
+def _average(graph: ViewGraph, cam1_from_cam2: np.ndarray, misfit_px: np.ndarray) -> np.ndarray:
+    """Iteratively reweighted least squares: first for the L1 norm, then for Geman-McClure."""
     cam_from_rig = graph.cam_from_rig
     rig1_from_rig2 = inverse(cam_from_rig[graph.pairs[:, 0]]) @ cam1_from_cam2
     rig1_from_rig2 = rig1_from_rig2 @ cam_from_rig[graph.pairs[:, 1]]

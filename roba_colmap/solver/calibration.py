@@ -17,7 +17,7 @@ from .uncertainty import deviations
 _DEMAND_OVERALL, _DEMAND_ALONE = 0.9, 0.7
 # Where noise hides the residuals, a focal length counts as wrong if it moves by this many standard
 # deviations: for the cameras of most matches, or for one camera alone.
-_SIGNIFICANT_OVERALL, _SIGNIFICANT_ALONE = 5.0, 15.0
+_SIGNIFICANT_OVERALL, _SIGNIFICANT_ALONE = 3.5, 15.0
 # Systematic errors move a correct one too: by up to this much for one image, and for many.
 _SLACK_ONE_IMAGE, _SLACK_MANY_IMAGES = 0.015, 0.005
 # The standard deviation of log focal length, per image, above which it is not determined.
@@ -25,7 +25,7 @@ _MAX_FOCAL_DEVIATION = 0.1
 # Beyond this change, the first rotations came from lenses too wrong to be trusted.
 _RESTART_CHANGE = 0.1
 # Guessed focal lengths are also tried at these multiples.
-_FOCAL_SEEDS = (0.6, 1.5)
+_FOCAL_SEEDS = (0.6, 1.5, 0.8)
 # A camera whose residuals are this far above the noise may be in a wrong minimum.
 _MISFIT_RATIO = 1.3
 
@@ -47,6 +47,8 @@ def calibrate(held: Estimate, *, always: bool, seed: int) -> Calibration:
     trial = descend(held, free, max_num_iterations=4, tolerance=1.0)
     num_images = np.maximum(np.bincount(graph.camera_of_image, minlength=len(refinable)), 1)
     slack = np.maximum(_SLACK_ONE_IMAGE / np.sqrt(num_images), _SLACK_MANY_IMAGES)
+    if held.fits.concentric.all():  # A panorama that closes turns any focal error into a gap.
+        slack /= 10
     if _gains(held, trial).any() or _typical(held, _focal_changes(trial, free) / slack) > 1.0:
         trial = _restart_if_far(settle(trial, free), free)
 
@@ -56,7 +58,10 @@ def calibrate(held: Estimate, *, always: bool, seed: int) -> Calibration:
     demanded |= always or _typical(held, significance) > _SIGNIFICANT_OVERALL
     # Noise alone seems to add a little information with every image, so measure it per image.
     vague = deviation * np.sqrt(num_images) > _MAX_FOCAL_DEVIATION
-    undetermined = refinable[:, 0] & vague & (significance < _SIGNIFICANT_ALONE)
+    beyond_doubt = significance > np.minimum(
+        _SIGNIFICANT_OVERALL * np.sqrt(num_images), _SIGNIFICANT_ALONE
+    )
+    undetermined = refinable[:, 0] & vague & ~beyond_doubt
     refined = refinable[:, 0] & demanded & ~undetermined
 
     if not refined.any():
@@ -94,14 +99,15 @@ def _restart_if_far(best: Estimate, free: FreeLenses) -> Estimate:
     """Average afresh from other focal lengths, and keep whatever fits best."""
     if np.quantile(_focal_changes(best, free), 0.75) < _RESTART_CHANGE:
         return best
-    if best.fits.concentric.any():  # A panorama has no second minimum to fall into.
-        return best
 
     def attempt(best: Estimate, reset: np.ndarray, multiple: float) -> Estimate:
         offsets = np.where(reset[:, None], [np.log(multiple), 0, 0], free.offsets(best.graph))
         graph = free.apply(offsets)
-        start = replace(Estimate.start(graph, average_rotations(graph)), history_px=best.history_px)
-        return min(best, settle(start, free), key=lambda e: e.log_residuals @ graph.num_matches)
+        start = Estimate.start(graph, average_rotations(graph)).with_concentric(
+            best.fits.concentric
+        )
+        found = settle(replace(start, history_px=best.history_px), free)
+        return found if found.cost < best.cost else best
 
     guessed = free.source.lenses.guessed
     if guessed.any():

@@ -29,6 +29,7 @@ _FLAGS: dict[str, Any] = {
     "_nrt": False,  # Threads would contend for the reference counts of shared arrays.
     "no_cfunc_wrapper": True,
 }
+_INNER_FLAGS: dict[str, Any] = _FLAGS | {"no_cpython_wrapper": True}
 
 # Handing a range to another thread costs about as much as this many matches.
 _MIN_WORK_PER_TASK = 10_000
@@ -63,12 +64,16 @@ def kernel(function: Function) -> Function:
 
 def routine(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_FLAGS)(function))
+    return cast(Function, numba.njit(**_INNER_FLAGS)(function))
 
 
 def inline(function: Function) -> Function:
     """Compile a function into its callers, so that their loops still vectorise."""
-    return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_FLAGS)(function))
+    return cast(Function, numba.njit(forceinline=True, **_INNER_FLAGS)(function))
+
+
+# Wraps a constant argument of a routine, which numba would otherwise compile anew for its value.
+variable = cast(Callable[[int], int], np.int64)
 
 
 @intrinsic

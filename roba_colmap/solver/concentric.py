@@ -13,8 +13,8 @@ from .graphs import connected_components
 from .kernels.matches import BLOCK, BLOCK_SIZE
 from .kernels.sampson import measure_parallax
 
-# Wrong lenses can lend a panorama this much apparent parallax.
-_MAX_PANORAMA_PARALLAX_RAD = np.radians(3.0)
+# Rough and guessed focal lengths can lend a panorama this much apparent parallax.
+_ROUGH_PARALLAX_RAD, _GUESSED_PARALLAX_RAD = np.radians([3.0, 15.0])
 # The share of a group's pairs that must agree. The rest may be wrong or unlucky.
 _MIN_AGREEMENT = 0.8
 
@@ -32,23 +32,25 @@ def _tolerated_ratio(estimate: Estimate, num_deviations: float) -> np.ndarray:
     return 1.1 + num_deviations / np.sqrt(np.minimum(estimate.graph.num_matches, BLOCK_SIZE))
 
 
-def _group_means(labels: np.ndarray, values: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """For each item, the mean of the counted values that share its label."""
-    totals = np.bincount(labels, values * counted)
-    return (totals / np.maximum(np.bincount(labels, counted), 1))[labels]
+def _group_means(labels: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each item, the weighted mean of the values that share its label."""
+    totals = np.bincount(labels, values * weights)
+    return (totals / np.maximum(np.bincount(labels, weights), 1))[labels]
 
 
 def find_panoramas(estimate: Estimate, free: FreeLenses | None) -> np.ndarray:
-    """(pairs,) bool: those in components that rotations alone explain, given free lenses."""
+    """(pairs,) bool: those in components that rotations alone explain, if the lenses may change."""
     graph = estimate.graph
     component = graph.component_of_frame[graph.frame_pairs[:, 0]]
-    near = _parallax_rad(estimate) < _MAX_PANORAMA_PARALLAX_RAD
-    candidate = _group_means(component, near, estimate.consistent) >= _MIN_AGREEMENT
+    guessed = free is not None and graph.lenses.guessed.any()
+    near = _parallax_rad(estimate) < (_GUESSED_PARALLAX_RAD if guessed else _ROUGH_PARALLAX_RAD)
+    weights = estimate.consistent * graph.num_matches
+    candidate = _group_means(component, near, weights) >= _MIN_AGREEMENT
     if not candidate.any():
         return candidate
-    trial = descend(estimate.with_concentric(candidate), free, max_num_iterations=8, tolerance=3.0)
+    trial = descend(estimate.with_concentric(candidate), free, max_num_iterations=8, tolerance=1.0)
     excess = np.log(trial.fits.median_px / estimate.fits.median_px / _tolerated_ratio(estimate, 1))
-    return candidate & (_group_means(component, excess, estimate.consistent) < 0.0)
+    return candidate & (_group_means(component, excess, weights) < 0.0)
 
 
 def find_concentric_groups(estimate: Estimate) -> np.ndarray:

@@ -71,13 +71,18 @@ class Estimate:
 
     @property
     def consistent(self) -> np.ndarray:
-        """(pairs,) bool: the pair agrees with the rotations, if perhaps with more noise than most."""
+        """(pairs,) bool: the pair agrees with the rotations, if perhaps noisily."""
         return self.fits.median_px <= max(_MAX_CONSISTENT_RATIO * self.noise_px, _VERIFIED_PX)
 
     @property
     def log_residuals(self) -> np.ndarray:
         """(pairs,) the negative log-likelihood per match, with wrong pairs all counting alike."""
         return np.log(np.minimum(self.fits.median_px, max(_VERIFIED_PX, 2 * self.noise_px)))
+
+    @property
+    def cost(self) -> float:
+        """For choosing between minima on one graph."""
+        return float(np.sum(self.log_residuals * self.graph.num_matches))
 
     @property
     def pair_weights(self) -> np.ndarray:

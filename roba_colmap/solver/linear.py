@@ -19,7 +19,7 @@ from scipy.sparse import csgraph
 
 from .compiled import run
 from .graphs import adjacency
-from .kernels.laplacian import assemble_band, multiply, sum_gradients
+from .kernels.laplacian import assemble_band, multiply_blocks, sum_gradients
 
 Strategy = Literal["dense", "banded", "iterative"]
 
@@ -146,7 +146,7 @@ class NormalEquations:
         for _ in range(_MAX_ITERATIONS):
             if energy <= tolerance**2 * first_energy:
                 break
-            product = self._multiply(direction)
+            product = self.multiply(direction)
             curvature = np.sum(direction * product)
             if curvature <= 0.0:
                 break
@@ -163,8 +163,8 @@ class NormalEquations:
         )
         return x.reshape(-1, 3)[self._layout.position]
 
-    def _multiply(self, x: np.ndarray) -> np.ndarray:
+    def multiply(self, x: np.ndarray) -> np.ndarray:
         partial = np.zeros((_NUM_SHARES, *x.shape))
         args = self._layout.nodes, self._weights, self._hessians, x, partial
-        run(multiply, _NUM_SHARES, *args, work=self._hessians.size // 36)
+        run(multiply_blocks, _NUM_SHARES, *args, work=self._hessians.size // 36)
         return partial.sum(axis=0) + self._diagonal * x

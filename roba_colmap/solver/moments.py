@@ -21,7 +21,7 @@ class Moments:
     def edge_costs(
         self, cam_from_world: np.ndarray, *, square_root: bool, both_cameras: bool
     ) -> np.ndarray:
-        """(pairs, 4 or 7) costs as published, for (4, images, 3, 3) plain and perturbed rotations."""
+        """(pairs, 4 or 7) costs as published, for plain and perturbed rotations."""
         costs = np.empty((len(self._pairs), 7 if both_cameras else 4))
         args = self._tiles, self._pairs, cam_from_world, square_root, costs
         run(eigenvalue.evaluate_edge_costs, len(costs), *args, work=8 * costs.size)

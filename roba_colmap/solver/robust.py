@@ -29,6 +29,7 @@ def solve_robust(
     calibration = calibrate(held, always=always_calibrate, seed=seed)
     panoramic = find_panoramas(calibration.estimate, _free_lenses(core))
     if panoramic.any():
+        held = replace(held, rig_from_world=calibration.estimate.rig_from_world)
         held = settle(held.with_concentric(panoramic))
         calibration = calibrate(held, always=always_calibrate, seed=seed)
 

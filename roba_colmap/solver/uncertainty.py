@@ -17,7 +17,7 @@ _NUM_SAMPLED_IMAGES = 16
 
 
 def deviations(estimate: Estimate, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Root mean square errors: (frames,) angles in radians, and (cameras, 3) if lenses were free."""
+    """Root mean square errors: (frames,) angles in radians, and (cameras, 3) for free lenses."""
     graph, linearization = estimate.graph, estimate.linearization
     assert linearization is not None, "the estimate must come from a descent or a fit"
     equations = linearization.equations(estimate)

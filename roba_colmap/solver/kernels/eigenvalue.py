@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiled import inline, kernel, routine
+from ..compiled import inline, kernel, prefetch, routine, variable
 from .algebra import (
     IDENTITY,
     TINY,
@@ -62,7 +62,7 @@ def sum_moments(
     block = scratch[0]
     for pair in range(start, stop):
         moments = tiles[pair // LANES].moments
-        num_blocks = count_blocks(graph, pair, np.int64(BLOCK_SIZE))
+        num_blocks = count_blocks(graph, pair, variable(BLOCK_SIZE))
         for index in range(num_blocks):
             count = gather(block, graph, pair, index, num_blocks)
             for k in range(6):
@@ -171,7 +171,7 @@ def _shifted(m: Mat, shift: float) -> Mat:
 
 @inline
 def _smallest_eigenvalue(m: Mat) -> float:
-    """The closed form about the mean eigenvalue, with no trigonometry, which would not vectorise."""
+    """The closed form about the mean eigenvalue, free of trigonometry so that it vectorises."""
     mean = (m[0][0] + m[1][1] + m[2][2]) * (1 / 3)
     x, y, z = _shifted(m, mean)
     spread = math.sqrt((dot(x, x) + dot(y, y) + dot(z, z)) * (1 / 6))
@@ -228,17 +228,29 @@ def _by_rotation(contracted: Mat, e: Mat) -> Vec:
     return add_scaled(add_scaled(x, 1.0, y), 1.0, z)
 
 
+@inline
+def _fetch(upcoming: Tile, part: int) -> None:
+    """Request a sixth of the next tile. Such small bursts load while the arithmetic goes on."""
+    for k in range(6):
+        for i in range(0, LANES, 8):
+            prefetch(upcoming.moments[part, k, i:])
+
+
 @routine
-def _differentiate(tile: Tile, work: Tile) -> None:
+def _differentiate(tile: Tile, work: Tile, upcoming: Tile) -> None:
     """λ and half its gradient, from dλ = tᵀ dM t. Short loops let their latencies overlap."""
+    _fetch(upcoming, 1)
     for i in range(LANES):
         relative = times_transpose(_load(work.cam1_from_world, i), _load(work.cam2_from_world, i))
         _save(work.cam1_from_cam2, i, relative)
         _save(work.m, i, _matrix_m(_load_moments(tile.moments, i), relative))
+    _fetch(upcoming, 2)
     for i in range(LANES):
         work.eigenvalue[i] = _smallest_eigenvalue(_load(work.m, i))
+    _fetch(upcoming, 3)
     for i in range(LANES):
         set_lane(work.baseline, i, _null_vector(_shifted(_load(work.m, i), work.eigenvalue[i])))
+    _fetch(upcoming, 4)
     for i in range(LANES):
         e = _essential(lane(work.baseline, i), _load(work.cam1_from_cam2, i))
         contracted = _contract(_load_moments(tile.moments, i), e)
@@ -298,10 +310,13 @@ def linearize_eigenvalues(
     for index in range(start, stop):
         first = index * LANES
         count = min(LANES, len(pairs) - first)
+        upcoming = tiles[min(index + 1, stop - 1)]
+        _fetch(upcoming, 0)
         for i in range(count):
             _save(work.cam1_from_world, i, matrix(cam_from_world[pairs[first + i, 0]]))
             _save(work.cam2_from_world, i, matrix(cam_from_world[pairs[first + i, 1]]))
-        _differentiate(tiles[index], work)
+        _differentiate(tiles[index], work, upcoming)
+        _fetch(upcoming, 5)
         for i in range(count):
             eigenvalues[first + i] = work.eigenvalue[i]
             set_row(gradients, first + i, lane(work.gradient, i))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..compiled import kernel
+from .algebra import row, scale
 from .matches import lens_of
 
 
@@ -24,7 +25,8 @@ def drop_unusable_matches(
         end = match_ranges[pair, 0]
         for match in range(match_ranges[pair, 0], match_ranges[pair, 1]):
             index1, index2 = matches[match, 0], matches[match, 1]
-            if math.isfinite(bearings[offset1 + index1, 0] + bearings[offset2 + index2, 0]):
+            x1, x2 = bearings[offset1 + index1, 0], bearings[offset2 + index2, 0]
+            if not (math.isnan(x1) or math.isnan(x2)):
                 matches[end, 0], matches[end, 1] = index1, index2
                 end += 1
         match_ranges[pair, 1] = end
@@ -46,8 +48,7 @@ def change_lenses(
         focal, k1, k2, _ = lens_of(new_lenses, image)
         unchanged = focal == old_focal and k1 == old_k1 and k2 == old_k2
         for i in range(keypoint_offsets[image], keypoint_offsets[image + 1]):
-            x, y = np.float64(old_bearings[i, 0]), np.float64(old_bearings[i, 1])
-            z = np.float64(old_bearings[i, 2])
+            x, y, z = scale(1.0, row(old_bearings, i))  # In double precision.
             if not unchanged:
                 sine = math.sqrt(x * x + y * y) + 1e-30
                 q = sine / z if perspective else math.atan2(sine, z)

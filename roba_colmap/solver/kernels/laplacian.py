@@ -42,7 +42,7 @@ def sum_gradients(
 
 
 @kernel
-def multiply(
+def multiply_blocks(
     start: int,
     stop: int,
     nodes: np.ndarray,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled import inline, kernel, routine
+from ..compiled import inline, kernel, routine, variable
 from .algebra import (
     IDENTITY,
     Mat,
@@ -207,7 +207,7 @@ def linearize_pairs(
         # Concentric cameras meet the epipolar constraint of any baseline, so of all three axes.
         num_axes = 3 if concentric else 1
         clear_gram(block, num_rows)
-        num_blocks = count_blocks(graph, pair, np.int64(BLOCK_SIZE))
+        num_blocks = count_blocks(graph, pair, variable(BLOCK_SIZE))
         for index in range(num_blocks):
             count = gather(block, graph, pair, index, num_blocks)
             if index == 0 and concentric:
@@ -276,7 +276,7 @@ def mark_inliers(
     block = scratch[0]
     for pair in range(start, stop):
         geometry = _current_geometry(graph, pair, cam_from_world, row(baselines, pair))
-        num_blocks = count_blocks(graph, pair, np.int64(BLOCK_SIZE))
+        num_blocks = count_blocks(graph, pair, variable(BLOCK_SIZE))
         num_inliers[pair] = 0
         for index in range(num_blocks):
             count = gather(block, graph, pair, index, num_blocks)
@@ -300,7 +300,7 @@ def measure_parallax(
     block = scratch[0]
     for pair in range(start, stop):
         relative = _current_geometry(graph, pair, cam_from_world, IDENTITY[0]).cam1_from_cam2
-        count = gather(block, graph, pair, np.int64(0), count_blocks(graph, pair, np.int64(8)))
+        count = gather(block, graph, pair, variable(0), count_blocks(graph, pair, variable(8)))
         for i in range(count):
             gap = add_scaled(lane(block.a, i), -1.0, apply(relative, lane(block.b, i)))
             block.rows[RESIDUAL, i] = 1e3 * math.sqrt(dot(gap, gap))  # As if f were 1000 px.

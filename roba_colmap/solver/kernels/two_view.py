@@ -6,10 +6,11 @@ the linear solvers, that treats planes, panoramas and rays behind the camera lik
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled import kernel, routine
+from ..compiled import kernel, routine, variable
 from .algebra import (
     IDENTITY,
     Mat,
@@ -23,6 +24,7 @@ from .algebra import (
     row,
     scale,
     set_matrix,
+    set_row,
     solve,
     tangents,
     times_transpose,
@@ -53,10 +55,19 @@ from .sampson import eliminate_baseline, move_baseline, pair_geometry
 _SAMPLE_SIZE = 64
 _MAX_ITERATIONS = 15
 _MAX_STEP_RAD = 0.3
+_SAME_BASELINE_COSINE = math.cos(math.radians(15.0))
 # First baselines, as (along the mean bearing, across, across): sideways ones and one forward.
 _SEEDS = np.array(
     [[0, 1, 0], [0, 0, 1], [1, 0, 0], [0.5, 1, 1], [0.5, 1, -1], [0.5, -1, 1], [0.5, -1, -1]]
 )
+
+
+class RelativePoses(NamedTuple):
+    """Each pair's best pose, and the best that differs from it. A plane can fit both."""
+
+    cam1_from_cam2: np.ndarray  # (pairs, 2, 3, 3)
+    baselines: np.ndarray  # (pairs, 2, 3) unit vectors in camera 1, of either sign.
+    misfit_px: np.ndarray  # (pairs, 2); infinite where no pose was found.
 
 
 @routine
@@ -91,7 +102,7 @@ def _overlay(block: Block, count: int) -> tuple[Mat, Vec]:
 
 @routine
 def _descend(block: Block, count: int, geometry: Geometry, cautious: bool) -> Geometry:
-    gram, num_rows, median_px = block.gram, np.int64(LENS1), 10.0
+    gram, num_rows, median_px = block.gram, variable(LENS1), 10.0
     for _ in range(_MAX_ITERATIONS):
         linearize(block, count, geometry)
         median_px = soft_median(block, count, median_px)
@@ -136,29 +147,30 @@ def _misfit_px(block: Block, count: int, geometry: Geometry) -> float:
 
 
 @kernel
-def estimate_relative_rotations(
-    start: int,
-    stop: int,
-    scratch: np.ndarray,
-    graph: PairArrays,
-    cam1_from_cam2: np.ndarray,
-    misfit_px: np.ndarray,
+def estimate_relative_poses(
+    start: int, stop: int, scratch: np.ndarray, graph: PairArrays, out: RelativePoses
 ) -> None:
     block = scratch[0]
     for pair in range(start, stop):
-        stride = count_blocks(graph, pair, np.int64(_SAMPLE_SIZE))
-        count = gather(block, graph, pair, np.int64(0), stride)
+        stride = count_blocks(graph, pair, variable(_SAMPLE_SIZE))
+        count = gather(block, graph, pair, variable(0), stride)
         overlay, forward = _overlay(block, count)
         u, v = tangents(forward)
         cam1_from_seed = transpose((forward, u, v))
-        best, best_px = overlay, math.inf
+        best = other = pair_geometry(graph, pair, overlay, forward)
+        best_px = other_px = math.inf
         for seed in range(len(_SEEDS)):
             baseline = unit(apply(cam1_from_seed, row(_SEEDS, seed)))
-            geometry = pair_geometry(graph, pair, overlay, baseline)
+            found = pair_geometry(graph, pair, overlay, baseline)
             # Caution pays among repeated structure and costs precision elsewhere, so try both.
-            geometry = _descend(block, count, geometry, seed % 2 == 0)
-            candidate_px = _misfit_px(block, count, geometry)
-            if candidate_px < best_px:
-                best, best_px = geometry.cam1_from_cam2, candidate_px
-        set_matrix(cam1_from_cam2[pair], best)
-        misfit_px[pair] = best_px
+            found = _descend(block, count, found, seed % 2 == 0)
+            found_px = _misfit_px(block, count, found)
+            distinct = abs(dot(found.baseline, best.baseline)) < _SAME_BASELINE_COSINE
+            if found_px < best_px:
+                best, best_px, found, found_px = found, found_px, best, best_px
+            if distinct and found_px < other_px:
+                other, other_px = found, found_px
+        for rank, pose in enumerate((best, other)):
+            set_matrix(out.cam1_from_cam2[pair, rank], pose.cam1_from_cam2)
+            set_row(out.baselines[pair], rank, pose.baseline)
+        out.misfit_px[pair, 0], out.misfit_px[pair, 1] = best_px, other_px
