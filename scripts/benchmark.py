@@ -43,6 +43,12 @@ class Cost(NamedTuple):
     seconds: float
     gigabytes: float
 
+    def __str__(self) -> str:
+        return f"{self.seconds:7.1f} s {self.gigabytes:6.2f} GB"
+
+    def over(self, other: "Cost") -> tuple[float, float]:
+        return self.seconds / other.seconds, self.gigabytes / other.gigabytes
+
 
 def measure(*arguments: object, until: str = "", **environment: str) -> Cost:
     """Run Python. The clock stops when it exits, or when it prints the line `until`."""
@@ -124,9 +130,7 @@ def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
             **report["seconds"],
             "start-up and the rest": ours.seconds - sum(report["seconds"].values()),
         }
-        print(
-            f"  ours    {ours.seconds:7.1f} s {ours.gigabytes:6.2f} GB {error_deg(ours_path, reference):8.4f} deg"
-        )
+        print(f"  ours    {ours} {error_deg(ours_path, reference):8.4f} deg")
         print(f"          {sum(report['match_counts'].values())} matches;", end=" ")
         print(", ".join(f"{stage} {seconds:.1f} s" for stage, seconds in stages.items()))
         if with_colmap and not arguments.skip_colmap:
@@ -135,12 +139,8 @@ def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
                 measure("-c", COLMAP_PROGRAM, copy, theirs_path, until="averaged")
                 for _ in range(arguments.repeat)
             )
-            print(
-                f"  COLMAP  {theirs.seconds:7.1f} s {theirs.gigabytes:6.2f} GB {error_deg(theirs_path, reference):8.4f} deg"
-            )
-            print(
-                f"  ratio   {ours.seconds / theirs.seconds:7.2f}   {ours.gigabytes / theirs.gigabytes:6.2f}"
-            )
+            print(f"  COLMAP  {theirs} {error_deg(theirs_path, reference):8.4f} deg")
+            print("  ratio   {:7.2f}   {:6.2f}".format(*ours.over(theirs)))
         if name == "alamo":
             cold = measure(*command, NUMBA_CACHE_DIR=str(Path(temporary, "empty cache")))
             print(f"  a first run, compiling, takes {cold.seconds - ours.seconds:.1f} s more")
@@ -163,12 +163,8 @@ def main() -> None:
     print(f"--help takes {measure('-m', 'roba_colmap', '--help').seconds:.2f} s")
     costs = {name: run_case(name, arguments.work, arguments) for name in arguments.cases}
     if {"trafalgar", "trafalgar-tenth"} <= costs.keys():
-        times, memory = (
-            a / b for a, b in zip(costs["trafalgar"], costs["trafalgar-tenth"], strict=True)
-        )
-        print(
-            f"\nTen times the pairs take {times:.1f} times the time and {memory:.1f} times the memory"
-        )
+        times, memory = costs["trafalgar"].over(costs["trafalgar-tenth"])
+        print(f"\nTen times the pairs: {times:.1f} times the time, {memory:.1f} times the memory")
 
 
 if __name__ == "__main__":

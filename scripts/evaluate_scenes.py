@@ -120,7 +120,8 @@ def main() -> None:
             print(f"| {' | '.join(cells)} |", flush=True)
             speedups.append(speedup)
     print(
-        f"\nrobust takes 1/{np.exp(np.mean(np.log(speedups))):.1f} of the whole mapper's time (geometric mean)"
+        f"\nrobust takes 1/{np.exp(np.mean(np.log(speedups))):.1f} "
+        "of the whole mapper's time (geometric mean)"
     )
 
 

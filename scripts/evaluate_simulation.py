@@ -4,12 +4,16 @@ Errors are the median over the runs of the mean angle in degrees after L1 alignm
 """
 
 import argparse
+import os
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
-from tqdm import trange
+from tqdm import tqdm
 
 from roba_colmap import Options
 from roba_colmap.colmap.scene import scene_from_database
@@ -36,7 +40,9 @@ PUBLISHED = {
     "Pure + planar": (100, 0.045, 0.027),
     "Mixed rotations": (37, 0.17, 0.069),
 }
-DEFAULT = Options(min_num_matches=10, progress=False)  # The paper's threshold for a pair.
+DEFAULT = Options(
+    min_num_matches=10, num_threads=1, progress=False
+)  # The paper's threshold for a pair.
 ADAM = replace(DEFAULT, method="adam")
 ABLATIONS = {
     "No square root": replace(ADAM, adam_square_root=False),
@@ -45,9 +51,9 @@ ABLATIONS = {
 }
 
 
-def run_once(setting: Setting, seed: int, path: Path) -> dict[str, np.ndarray]:
+def run_once(setting: Setting, work: str, seed: int) -> dict[str, np.ndarray]:
     """Each method's error for each image, with the uncertainties and the graph's density."""
-    simulated = simulate(setting, seed)
+    simulated, path = simulate(setting, seed), Path(work, f"{seed}.db")
     write_database(path, simulated)
     with running(DEFAULT) as job:
         scene = scene_from_database(path, DEFAULT.min_num_matches)
@@ -89,11 +95,13 @@ def main() -> None:
     if arguments.num_runs < 1:
         parser.error("--num_runs must be at least 1")
 
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # For the workers, of which each core runs one.
+    pool = ProcessPoolExecutor(mp_context=get_context("spawn"))
     errors, ablations, trust, improved, ratios = [], [], [], [], []
     for name in arguments.settings:
         with tempfile.TemporaryDirectory() as work:
-            seeds = trange(arguments.num_runs, desc=name, leave=False, disable=None)
-            runs = [run_once(SETTINGS[name], seed, Path(work, "database.db")) for seed in seeds]
+            results = pool.map(partial(run_once, SETTINGS[name], work), range(arguments.num_runs))
+            runs = list(tqdm(results, name, arguments.num_runs, leave=False, disable=None))
         stacked = {key: np.array([run[key] for run in runs]) for key in runs[0]}
         median = {key: np.median(values.mean(axis=1)) for key, values in stacked.items()}
         better = stacked["adam"].mean(axis=1) < stacked["Averaging"].mean(axis=1)

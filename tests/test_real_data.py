@@ -1,0 +1,102 @@
+import json
+
+import pycolmap
+import pytest
+from scenes import difference_deg, perturb, refine, snapshot, write
+
+from roba_colmap import InputError
+
+LIMITS_DEG = {
+    "fountain-P11": 0.028,
+    "Herz-Jesus-P8": 0.028,
+    "entry-P10": 0.025,
+    "castle-P19": 0.07,
+    "trafalgar-39": 0.06,
+    "ladybug-49": 0.29,
+    "door": 0.04,
+    "fountain-P11-guessed": 0.25,
+    "reichstag": 0.25,
+}
+
+
+@pytest.mark.parametrize("name", LIMITS_DEG)
+def test_default_accuracy(name, data, tmp_path):
+    scene = data / "scenes" / name
+    before = snapshot(scene)
+    errors = refine(scene, output=tmp_path, stop_after="triangulation").reference.after
+    assert errors.num_images == pycolmap.Reconstruction(scene / "reference").num_images()
+    assert errors.mean_l1_deg <= LIMITS_DEG[name]
+    assert snapshot(scene) == before
+
+
+@pytest.mark.parametrize("name", LIMITS_DEG)
+def test_method_colmap_is_colmaps_averaging(name, data, tmp_path):
+    scene = data / "scenes" / name
+    refine(scene, output=tmp_path / "ours", method="colmap")
+    (tmp_path / "copy.db").write_bytes((scene / "database.db").read_bytes())
+    options = pycolmap.GlobalPipelineOptions(random_seed=0)
+    options.mapper.skip_global_positioning = options.mapper.skip_track_establishment = True
+    options.mapper.skip_bundle_adjustment = options.mapper.skip_retriangulation = True
+    (theirs,) = pycolmap.global_mapping(tmp_path / "copy.db", tmp_path, tmp_path, options).values()
+    assert difference_deg(tmp_path / "ours", write(theirs, tmp_path / "theirs")) < 1e-6
+
+
+def test_lm_finds_the_minimum_of_the_papers_cost(data, tmp_path):
+    report = refine(data / "scenes" / "Herz-Jesus-P8", output=tmp_path, method="lm")
+    assert report.reference.after.mean_l1_deg == pytest.approx(0.105, abs=0.001)
+
+
+def test_the_default_output_is_ready_for_bundle_adjustment(data, tmp_path):
+    scene = data / "scenes" / "entry-P10"
+    refine(scene, output=tmp_path / "rotations")
+    refine(scene, output=tmp_path / "points", stop_after="triangulation")
+    assert difference_deg(tmp_path / "rotations", tmp_path / "points") < 1e-9
+    model = pycolmap.Reconstruction(tmp_path / "points")
+    model.update_point_3d_errors()
+    assert model.compute_mean_reprojection_error() <= 0.7
+    num_points = model.num_points3D()
+    pycolmap.bundle_adjustment(model, pycolmap.BundleAdjustmentOptions(print_summary=False))
+    assert model.num_points3D() == num_points > 4000
+    assert json.loads((tmp_path / "points" / "report.json").read_text())["format_version"] == 1
+
+
+@pytest.mark.parametrize("keep_centres", [True, False])
+@pytest.mark.parametrize("name", ["maupertuis/reconstruction", "crane", "subfolders"])
+def test_perturbed_models_come_back(name, keep_centres, data, tmp_path):
+    original = data / "foreign" / name
+    model = pycolmap.Reconstruction(original)
+    model.update_point_3d_errors()
+    error_px = model.compute_mean_reprojection_error()
+    write(perturb(model, 2.0, keep_centres), tmp_path / "model")
+    arguments = {"database": None, "model": "model", "reference_path": original}
+    assert refine(tmp_path, **arguments).reference.after.mean_l1_deg < 0.5
+    adjusted = refine(tmp_path, **arguments, stop_after="bundle_adjustment")
+    assert adjusted.reprojection_error_px.after == pytest.approx(error_px, rel=0.05)
+
+
+def test_a_database_and_model_of_colmap_3_6(data, tmp_path):
+    folder = data / "foreign" / "maupertuis"
+    before = snapshot(folder)
+    arguments = {
+        "database": "colmap.db",
+        "output": tmp_path,
+        "reference_path": folder / "reconstruction",
+    }
+    assert refine(folder, **arguments).reference.after.mean_l1_deg < 0.5
+    assert refine(folder, **arguments, model="reconstruction").reference.after.mean_l1_deg < 0.5
+    assert snapshot(folder) == before
+
+
+@pytest.mark.parametrize(
+    ("name", "database", "message"),
+    [
+        ("palace", None, "no two images share"),
+        ("t265", None, "needs its database"),
+        ("t265", "colmap.db", "no keypoints"),
+    ],
+)
+def test_models_that_cannot_be_refined_are_still_read(name, database, message, data, tmp_path):
+    folder = data / "foreign" / name
+    assert difference_deg(folder, folder) < 1e-9
+    with pytest.raises(InputError, match=message):
+        refine(folder, database=database, model=".", output=tmp_path)
