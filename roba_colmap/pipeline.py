@@ -1,11 +1,11 @@
 """The whole job, on files or on a live reconstruction."""
 
-from dataclasses import replace
+from contextlib import ExitStack
 from pathlib import Path
 
 import pycolmap
 
-from .colmap.model import MODEL_FILES, check_text_output, read_model, write_model
+from .colmap.model import MODEL_FILES, check_text_output, read_model, staged_model, write_model
 from .colmap.poses import has_positions
 from .colmap.scene import Scene, restrict_to_list, scene_from_database, scene_from_model
 from .colmap.structure import reprojection_error_px
@@ -75,15 +75,26 @@ def refine(
             report = build_report(
                 scene, refinement, models, job, stop_after, first_error_px, reference
             )
-        with job.stage("write"):
-            for index, model in enumerate(models[1:], start=1):
-                write_model(output / str(index), model, output_type)
-        report = replace(report, seconds=dict(job.seconds))
-        with job.stage("write"):
-            write_model(output, models[0], output_type, {"report.json": report.to_json().encode()})
+        _write(output, models, output_type, report, job)
         if plot_path is not None:
             plot_report(report, Path(plot_path))
-        return replace(report, seconds=job.seconds)
+        return report
+
+
+def _write(
+    output: Path,
+    models: list[pycolmap.Reconstruction],
+    output_type: OutputType,
+    report: Report,
+    job: Job,
+) -> None:
+    """The first model and the report change together, and last."""
+    with ExitStack() as stack:
+        with job.stage("write"):
+            new = stack.enter_context(staged_model(output, models[0], output_type))
+            for index, model in enumerate(models[1:], start=1):
+                write_model(output / str(index), model, output_type)
+        (new / "report.json").write_bytes(report.to_json().encode())
 
 
 def _read_scene(

@@ -95,7 +95,7 @@ def build_report(
         change_deg=Spread(*(float(f(change_deg[written])) for f in (np.mean, np.median, np.max))),
         reprojection_error_px=BeforeAfter(first_error_px, error_px),
         reference=against_reference,
-        seconds=job.seconds,
+        seconds=job.seconds,  # Not a copy, so the later stages appear too.
         warnings=job.warnings,
         models=[
             ModelReport(str(index or "."), model.num_reg_images(), model.num_points3D())

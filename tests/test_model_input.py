@@ -55,6 +55,12 @@ def test_text_spellings(kind, work, clean):
     assert content(read_model(work / "text")) == content(read_model(clean / "text"))
 
 
+def test_a_legacy_code_page_is_kept_and_named(work, caplog):
+    edit(work / "text" / "images.txt", lambda text: text.replace("000000", "café"), "cp1252")
+    assert image_names(read_model(work / "text"))[1] == "caf\udce9.jpg"
+    assert "is not UTF-8" in caplog.text
+
+
 @pytest.mark.parametrize("name", ["model", "text"])
 def test_we_read_what_pycolmap_reads(name, clean):
     ours, theirs = read_model(clean / name), pycolmap.Reconstruction(clean / name)
@@ -145,6 +151,7 @@ def test_an_older_tool_removed_an_image_and_left_the_frames(work, caplog):
         ("cameras", r" 600 ", " 0 ", "line 4: camera 1 has an impossible focal length"),
         ("cameras", r" 400\n", "\n", "2 parameters"),
         ("cameras", r" 600 ", " 600,5 ", "'600,5' is not a number"),
+        ("cameras", r"list", "li\0st", "zero byte"),
         ("cameras", r"SIMPLE_PINHOLE", "HOLE", "HOLE is unknown"),
         ("cameras", r"\n1 ", "\n2 ", "camera 1, which is missing"),
         ("images", r"\n1( \S+){4}", "\n1 0 0 0 0", "000000.jpg has a zero or NaN quaternion"),

@@ -1,7 +1,8 @@
 """Read and write a model's folder."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import pycolmap
@@ -100,12 +101,18 @@ def check_text_output(path: Path, names: list[str], has_positions: bool) -> None
 
 
 def write_model(
-    path: Path,
-    reconstruction: pycolmap.Reconstruction,
-    output_type: OutputType,
-    extra_files: Mapping[str, bytes] = {},
+    path: Path, reconstruction: pycolmap.Reconstruction, output_type: OutputType
 ) -> None:
     """Replace the model in this folder, in either format, and leave its other files alone."""
+    with staged_model(path, reconstruction, output_type):
+        pass
+
+
+@contextmanager
+def staged_model(
+    path: Path, reconstruction: pycolmap.Reconstruction, output_type: OutputType
+) -> Iterator[Path]:
+    """Like `write_model`, but first yield the folder of new files, for more to go with them."""
     suffix = f".{output_type.lower()}"
     if output_type == "TXT":
         check_text_output(
@@ -121,8 +128,7 @@ def write_model(
             whole = False
         if not whole:
             raise OutputError(f"{path}: the model could not be written in full; is the disk full?")
-        for name, content in extra_files.items():
-            (new / name).write_bytes(content)
+        yield new
 
 
 def _is_whole(folder: Path, suffix: str, reconstruction: pycolmap.Reconstruction) -> bool:

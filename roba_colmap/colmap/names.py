@@ -9,6 +9,7 @@ from pathlib import Path
 import pycolmap
 
 from ..errors import InputError
+from ..messages import warn
 from .records import blaming
 
 _MARKS = (
@@ -69,11 +70,17 @@ def read_lines(path: Path) -> list[str]:
         raise ValueError("no such file")
     data = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:64]:  # UTF-16 without its mark.
+    if encoding is None and 4 * data[:64].count(0) > len(data[:64]):  # UTF-16 without its mark.
         encoding = "utf-16-be" if data[:64:2].count(0) > data[1:64:2].count(0) else "utf-16-le"
     text = data.decode(encoding) if encoding else decode(data)
     if "\0" in text:
-        raise ValueError("this is not a text file")
+        raise ValueError("it holds a zero byte, so it is damaged or no text file")
+    if foreign := re.search("^[^#\n]*[\udc80-\udcff]", text, re.MULTILINE):
+        number = text.count("\n", 0, foreign.start()) + 1
+        warn(
+            f"{path}: line {number} is not UTF-8. Its bytes are kept as they are, so a name may "
+            "not match the same name elsewhere; to be sure, save the file as UTF-8"
+        )
     return [line.strip("\ufeff\x1a\xa0 \t\f") for line in re.split("\r*\n|\r", text)]
 
 

@@ -42,7 +42,7 @@ class Comparison(RotationErrors):
 
     def __str__(self) -> str:
         lines = [
-            errors_table({"": self}).replace(" " * 10 + "\n", "\n", 1),
+            errors_table({"": self}),
             "",
             "Worst images, L1 alignment",
         ]

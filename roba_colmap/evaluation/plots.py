@@ -46,6 +46,7 @@ def check_plot_path(path: Path) -> None:
 
 def plot_report(report: Report, path: Path) -> None:
     images = [image for image in report.images if image.model is not None]
+    images.sort(key=lambda image: image.name)
     if report.reference:
         images = [image for image in images if image.error_after_deg is not None]
         label = "Error against the reference (deg)"

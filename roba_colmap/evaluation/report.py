@@ -176,7 +176,7 @@ def errors_table(columns: dict[str, RotationErrors]) -> str:
             values = (getattr(errors, f"{figure}_{alignment}_deg") for errors in columns.values())
             label = f"  {figure}, {alignment.upper()} alignment"
             lines.append(f"{label:<38}" + "".join(f"{value:10.4f}" for value in values))
-    return "\n".join(lines)
+    return "\n".join(line.rstrip() for line in lines)
 
 
 def dump_json(result: object) -> str:
