@@ -4,6 +4,7 @@ Each sub-folder of SCENES holds a `database.db` and a `reference` model; see `bu
 """
 
 import argparse
+import json
 import shutil
 import tempfile
 import time
@@ -14,6 +15,8 @@ from pathlib import Path
 
 import numpy as np
 import pycolmap
+from tables import print_table
+from tqdm import tqdm
 
 import roba_colmap
 from roba_colmap.colmap.log import colmap_log
@@ -64,6 +67,8 @@ RUNS: dict[str, Callable[[Path, Path], float]] = {
     "lm": partial(run_ours, stop_after="rotations", method="lm"),
     "robust": partial(run_ours, stop_after="rotations"),
     "Whole mapper": partial(run_colmap, stop_after="bundle_adjustment"),
+    "Averaging + BA": partial(run_ours, stop_after="bundle_adjustment", method="colmap"),
+    "robust + BA": partial(run_ours, stop_after="bundle_adjustment"),
 }
 POSITION_RUNS: dict[str, Callable[[Path, Path], float]] = {
     "Positions, COLMAP": partial(run_colmap, stop_after="triangulation"),
@@ -87,8 +92,8 @@ def position_error_percent(model_path: Path, reference_path: Path) -> float:
     return 100 * errors.mean() / np.sqrt(target.var(axis=0).sum())
 
 
-def evaluate(scene: Path, work: Path) -> tuple[list[str], float]:
-    """The scene's row, and the whole mapper's time over ours."""
+def evaluate(scene: Path, work: Path) -> tuple[list[str], list[str], float]:
+    """The scene's row in each table, and the whole mapper's time over ours."""
     database, reference = scene / "database.db", scene / "reference"
     num_images = pycolmap.Reconstruction(reference).num_reg_images()
     cells, seconds = [scene.name, str(num_images)], {}
@@ -97,11 +102,14 @@ def evaluate(scene: Path, work: Path) -> tuple[list[str], float]:
         errors = roba_colmap.compare(work / name, reference)
         lost = f" ({errors.num_images} images)" if errors.num_images < num_images else ""
         cells.append(f"{errors.mean_l1_deg:.3f}{lost}")
+    others = [scene.name]
     for name, run in POSITION_RUNS.items():
         run(database, work / name)
-        cells.append(f"{position_error_percent(work / name, reference):.3f} %")
-    cells += [f"{seconds['robust']:.2f} s", f"{seconds['Whole mapper']:.1f} s"]
-    return cells, seconds["Whole mapper"] / seconds["robust"]
+        others.append(f"{position_error_percent(work / name, reference):.3f} %")
+    images = json.loads((work / "robust" / "report.json").read_text())["images"]
+    others.append(f"{np.mean([image['uncertainty_deg'] or 0.0 for image in images]):.3f}")
+    others += [f"{seconds['robust']:.2f} s", f"{seconds['Whole mapper']:.1f} s"]
+    return cells, others, seconds["Whole mapper"] / seconds["robust"]
 
 
 def main() -> None:
@@ -110,17 +118,20 @@ def main() -> None:
     scenes = [path.parent for path in sorted(parser.parse_args().scenes.glob("*/database.db"))]
     if not scenes:
         parser.error("no sub-folder holds a database.db")
-    header = ["Scene", "Images", *RUNS, *POSITION_RUNS, "Time, robust", "Time, whole mapper"]
-    print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
-    speedups = []
     with colmap_log(False), tempfile.TemporaryDirectory() as work:
-        run_ours(scenes[0] / "database.db", Path(work, "warm-up"), stop_after="rotations")
-        for scene in scenes:
-            cells, speedup = evaluate(scene, Path(tempfile.mkdtemp(dir=work)))
-            print(f"| {' | '.join(cells)} |", flush=True)
-            speedups.append(speedup)
+        for index, scene in enumerate(scenes):  # So that no timed run compiles a kernel.
+            run_ours(scene / "database.db", Path(work, str(index)), stop_after="rotations")
+        results = [
+            evaluate(scene, Path(tempfile.mkdtemp(dir=work)))
+            for scene in tqdm(scenes, leave=False, disable=None)
+        ]
+    errors, others, speedups = zip(*results, strict=True)
+    print_table(["Scene", "Images", *RUNS], errors)
+    print_table(
+        ["Scene", *POSITION_RUNS, "Uncertainty", "Time, robust", "Time, whole mapper"], others
+    )
     print(
-        f"\nrobust takes 1/{np.exp(np.mean(np.log(speedups))):.1f} "
+        f"robust takes 1/{np.exp(np.mean(np.log(speedups))):.1f} "
         "of the whole mapper's time (geometric mean)"
     )
 

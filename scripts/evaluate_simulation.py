@@ -13,6 +13,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
+from tables import print_table
 from tqdm import tqdm
 
 from roba_colmap import Options
@@ -77,12 +78,6 @@ def run_once(setting: Setting, work: str, seed: int) -> dict[str, np.ndarray]:
         "uncertainty": refinement.assessment.uncertainty_deg,
         "density": np.array([density]),
     }
-
-
-def print_table(header: list[str], rows: list[list[str]]) -> None:
-    for row in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(row)} |")
-    print()
 
 
 def main() -> None:
