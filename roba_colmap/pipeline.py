@@ -1,11 +1,10 @@
 """The whole job, on files or on a live reconstruction."""
 
-from contextlib import ExitStack
 from pathlib import Path
 
 import pycolmap
 
-from .colmap.model import MODEL_FILES, check_text_output, read_model, staged_model, write_model
+from .colmap.model import MODEL_FILES, check_text_output, read_model
 from .colmap.poses import has_positions
 from .colmap.scene import Scene, restrict_to_list, scene_from_database, scene_from_model
 from .colmap.structure import reprojection_error_px
@@ -15,6 +14,7 @@ from .evaluation.plots import check_plot_path, plot_report
 from .evaluation.report import Report
 from .folders import check_writable
 from .options import Options, OutputType, Stage, StrPath, check_choice
+from .output_stage import REPORT_FILE, assign_folders, write_output
 from .reporting import build_report
 from .rotation_stage import refine_scene
 from .runtime import Job, running
@@ -55,7 +55,7 @@ def refine(
     check_choice("output_type", output_type, OutputType)
     output = Path(output_path)
     with running(options) as job:
-        check_writable(output, [*MODEL_FILES, "report.json"])
+        check_writable(output, [*MODEL_FILES, REPORT_FILE])
         if plot_path is not None:
             check_plot_path(Path(plot_path))
         with job.stage("read"):
@@ -69,32 +69,16 @@ def refine(
             check_text_output(output, scene.names, placed or stop_after != "rotations")
 
         refinement = refine_scene(scene, job)
-        models = build_models(scene, refinement, stop_after, job)
+        models = assign_folders(output, build_models(scene, refinement, stop_after, job))
 
         with job.stage("report"):
             report = build_report(
                 scene, refinement, models, job, stop_after, first_error_px, reference
             )
-        _write(output, models, output_type, report, job)
+        write_output(output, models, output_type, report, job)
         if plot_path is not None:
             plot_report(report, Path(plot_path))
         return report
-
-
-def _write(
-    output: Path,
-    models: list[pycolmap.Reconstruction],
-    output_type: OutputType,
-    report: Report,
-    job: Job,
-) -> None:
-    """The first model and the report change together, and last."""
-    with ExitStack() as stack:
-        with job.stage("write"):
-            new = stack.enter_context(staged_model(output, models[0], output_type))
-            for index, model in enumerate(models[1:], start=1):
-                write_model(output / str(index), model, output_type)
-        (new / "report.json").write_bytes(report.to_json().encode())
 
 
 def _read_scene(
@@ -149,4 +133,4 @@ def refine_rotations(
             scene = scene_from_model(
                 reconstruction, "reconstruction", database, job.options.min_num_matches
             )
-        return build_report(scene, refine_scene(scene, job), [reconstruction], job)
+        return build_report(scene, refine_scene(scene, job), {".": reconstruction}, job)

@@ -28,13 +28,13 @@ from .runtime import Job
 from .solver.graphs import group_indices
 from .solver.rotations import angles_deg
 
-_NOTICEABLE_RISE = 1.001
+_NOTICEABLE_RISE, _SUSPICIOUS_RISE = 1.001, 5.0
 
 
 def build_report(
     scene: Scene,
     refinement: Refinement,
-    models: list[pycolmap.Reconstruction],
+    models_by_folder: dict[str, pycolmap.Reconstruction],
     job: Job,
     stop_after: Stage | None = None,
     first_error_px: float | None = None,
@@ -42,6 +42,7 @@ def build_report(
 ) -> Report:
     """Without `stop_after`, the one model is a caller's own, and its points are left alone."""
     matches, graph, solution = scene.matches, refinement.graph, refinement.solution
+    models = list(models_by_folder.values())
     model_of_image = np.full(graph.num_images, -1)
     first, last = refinement.first_cam_from_world, refinement.first_cam_from_world.copy()
     for index, model in enumerate(models):
@@ -63,16 +64,8 @@ def build_report(
             )
 
     error_px = reprojection_error_px(models[0]) if stop_after else None
-    if (
-        stop_after != "rotations"
-        and first_error_px
-        and error_px
-        and error_px > _NOTICEABLE_RISE * first_error_px
-    ):
-        warn(
-            f"the reprojection error rose from {first_error_px:.3f} to {error_px:.3f} px: a model "
-            "that was already bundle-adjusted rarely improves, so you may prefer the input"
-        )
+    if stop_after != "rotations" and first_error_px and error_px:
+        _warn_of_a_rise(first_error_px, error_px)
 
     image_reports = _images(scene, refinement, model_of_image, change_deg, errors_deg[:, 0])
     if left_out := [image.name for image in image_reports if image.model is None]:
@@ -98,13 +91,21 @@ def build_report(
         seconds=job.seconds,  # Not a copy, so the later stages appear too.
         warnings=job.warnings,
         models=[
-            ModelReport(str(index or "."), model.num_reg_images(), model.num_points3D())
-            for index, model in enumerate(models)
+            ModelReport(folder, model.num_reg_images(), model.num_points3D())
+            for folder, model in models_by_folder.items()
         ],
         convergence=solution.convergence,
         cameras=_cameras(scene, refinement, models, job),
         images=image_reports,
     )
+
+
+def _warn_of_a_rise(before_px: float, after_px: float) -> None:
+    cause = "a model that was already bundle-adjusted rarely improves, so you may prefer the input"
+    if after_px > _SUSPICIOUS_RISE * max(before_px, 0.2):
+        cause = "do the matches belong to this model? Prefer the input"
+    if after_px > _NOTICEABLE_RISE * before_px:
+        warn(f"the reprojection error rose from {before_px:.3f} to {after_px:.3f} px: {cause}")
 
 
 def _known(value: float) -> float | None:

@@ -7,11 +7,12 @@ import pycolmap
 
 from .colmap.matches import Matches
 from .colmap.poses import frame_ids_of, get_centres, set_centres
-from .colmap.reconstruction import build_reconstruction, to_records
+from .colmap.reconstruction import build_reconstruction, image_names, to_records
+from .colmap.rigs import zero_unknown_offsets
 from .colmap.scene import Scene
 from .colmap.structure import adjust, position, triangulate
 from .colmap.world_frame import has_centres, has_metric_rig, world_frame_kept
-from .messages import warn
+from .messages import listing, warn
 from .options import Stage
 from .rotation_stage import Refinement
 from .runtime import Job
@@ -63,9 +64,9 @@ def _is_panorama(refinement: Refinement, images: np.ndarray) -> bool:
 
 def _with_keypoints(scene: Scene, inliers: Matches) -> pycolmap.Reconstruction:
     source = scene.reconstruction
-    records = to_records(source, inliers.image_ids)
-    if scene.from_model:
-        records.cameras = {i: source.camera(i) for i in source.cameras}
+    records = to_records(source, inliers.image_ids, keep_unused=scene.from_model)
+    if source.num_points3D():
+        warn(f"the model's {source.num_points3D()} points have no tracks, and are replaced")
     for image_id, keypoints in zip(inliers.image_ids, inliers.keypoints, strict=True):
         own = [point.xy for point in source.image(image_id).points2D if not len(keypoints)]
         records.images[image_id].points2D = np.array(own) if own else keypoints
@@ -99,7 +100,15 @@ def _finish_model(scene: Scene, refinement: Refinement, stop_after: Stage, job: 
         if inliers is not None:
             scene.reconstruction = model = _with_keypoints(scene, inliers)
         if not has_centres(model):
-            _place(model, inliers, panorama, job)
+            with world_frame_kept(model, rotate=False):
+                blind = _place(model, inliers, panorama, job)
+            if blind and model.num_points3D():
+                names = [
+                    name
+                    for i, name in image_names(model).items()
+                    if model.image(i).frame_id in blind
+                ]
+                warn(f"these images see no point, so they get no new position: {listing(names)}")
         elif inliers is None:
             with world_frame_kept(model, rotate=False):
                 adjust(model, options, "positions", robust=False)
@@ -123,6 +132,7 @@ def _place(
     frame_ids = frame_ids_of(model, model.reg_image_ids())
     if panorama:
         set_centres(model, frame_ids, np.zeros((len(frame_ids), 3)))
+        zero_unknown_offsets(model)
         _explain_no_points(model, panorama)
         return []
     old_centres = dict(zip(frame_ids, get_centres(model, frame_ids), strict=True))
@@ -132,6 +142,9 @@ def _place(
         triangulate(model, inliers, job.options, placed=False)
     if not model.num_points3D():
         _explain_no_points(model, panorama)
+    else:
+        for camera_id in zero_unknown_offsets(model):
+            warn(f"camera {camera_id} sees no point, so it is placed at the origin of its rig")
     seeing = {model.image(i).frame_id for i in model.reg_image_ids() if model.image(i).num_points3D}
     blind = [frame_id for frame_id in frame_ids if frame_id not in seeing]
     set_centres(model, blind, np.reshape([old_centres[i] for i in blind], (-1, 3)))

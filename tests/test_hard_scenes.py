@@ -248,3 +248,16 @@ def test_components_and_isolated_images_of_a_database(tmp_path):
     assert [model.num_reg_images() for model in models] == [8, 5, 2]
     assert all(model.num_points3D() > 100 for model in models)
     assert statuses(report)["000005.jpg"] == "unmatched" and error_of(report) < 0.06
+
+
+@pytest.mark.parametrize(
+    ("count", "overlap", "outliers"), [(24, 1, 0.0), (24, 2, 0.0), (48, 3, 0.1)]
+)
+def test_sequential_matching_gives_the_right_positions(count, overlap, outliers, tmp_path):
+    scene = make_scene("ring", count, outliers=outliers)
+    scene = replace(scene, pairs=[p for p in scene.pairs if p.image2 - p.image1 <= overlap])
+    refine(save(scene, tmp_path), stop_after="triangulation")
+    model = pycolmap.Reconstruction(tmp_path / "out")
+    centres = np.array([model.image(i + 1).projection_center() for i in range(count)])
+    aligned = pycolmap.estimate_sim3d(centres, scene.centres) * centres
+    assert np.linalg.norm(aligned - scene.centres, axis=1).mean() < 0.05  # Of a radius of 7.

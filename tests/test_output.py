@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pycolmap
 import pytest
-from scenes import refine, snapshot, sql
+from scenes import make_scene, merge, refine, save, snapshot, sql
 
 from roba_colmap import OutputError, compare
 from roba_colmap.folders import replacing
@@ -146,3 +146,12 @@ def test_the_json_formats_are_still_version_1(work):
         assert {key: shape(current[key]) for key in stored if key != "warnings"} == {
             key: shape(value) for key, value in stored.items() if key != "warnings"
         }
+
+
+def test_sub_folders_never_replace_a_model_that_is_not_ours(work, tmp_path):
+    several = save(merge(make_scene(), make_scene(count=3)), tmp_path / "several")
+    before = snapshot(shutil.copytree(work / "model", work / "out" / "1"))
+    for _ in range(2):
+        assert [m.folder for m in refine(several, output=work / "out").models] == [".", "2"]
+    assert "earlier run in 2" in refine(work).warnings[0]
+    assert snapshot(work / "out" / "1") == before

@@ -164,3 +164,19 @@ def test_a_live_reconstruction_changes_in_place(with_database, work):
 def test_a_live_reconstruction_without_poses():
     with pytest.raises(roba_colmap.InputError, match="rotation averaging first"):
         roba_colmap.refine_rotations(pycolmap.Reconstruction())
+
+
+@pytest.mark.parametrize("name", ["model", "reference"])
+def test_an_unplaced_image_and_an_idle_rig_change_nothing(name, work):
+    model = pycolmap.Reconstruction(work / name)
+    before = centres(model)
+    nowhere = pycolmap.Rigid3d(pycolmap.Rotation3d(), [np.nan] * 3)
+    model.add_image_with_trivial_frame(
+        pycolmap.Image("extra.jpg", camera_id=1, image_id=50), nowhere
+    )
+    model.add_camera_with_trivial_rig(make_camera(camera_id=7))
+    model.rig(7).add_sensor(pycolmap.sensor_t(pycolmap.SensorType.IMU, 1), None)
+    refine(work, model=write(model, work / "odd"), stop_after="triangulation")
+    result = pycolmap.Reconstruction(work / "out")
+    assert np.abs(centres(result)[:8] - before).max() < 0.01 * np.ptp(before)
+    assert result.rig(7) == model.rig(7) and result.num_reg_images() == 9

@@ -97,3 +97,15 @@ def test_an_unknown_rig_without_overlap_is_split(tmp_path):
     report = refine(tmp_path)
     assert [model.num_images for model in report.models] == [6, 6]
     assert "camera 2" in report.warnings[0]
+
+
+@pytest.mark.parametrize("method", ["robust", "colmap"])
+@pytest.mark.parametrize("known", [True, False])
+@pytest.mark.parametrize("first", [0, 1])
+def test_only_one_camera_of_a_rig_is_listed(first, known, method, tmp_path):
+    rig_scene(tmp_path, known)
+    (tmp_path / "list.txt").write_text("\n".join(f"{i:06d}.jpg" for i in range(first, 12, 2)))
+    report = refine(
+        tmp_path, method=method, image_list_path=tmp_path / "list.txt", stop_after="triangulation"
+    )
+    assert report.models[0].num_images == 6 and report.reprojection_error_px.after < 1.0

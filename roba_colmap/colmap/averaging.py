@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 import pycolmap
 
+from ..errors import InputError
 from ..options import Options
 from .connection import columns_of, open_database
 from .database import PAIR_ID_BASE, doubles
 from .matches import Matches
 from .records import count_params, make_camera, make_pose, model_name
+from .rigs import without_idle_cameras
 
 _Config = pycolmap.TwoViewGeometryConfiguration
 _DECOMPOSABLE_CONFIGS = {
@@ -42,13 +44,20 @@ def average_as_colmap(
     mapper = pipeline.mapper
     mapper.skip_track_establishment = mapper.skip_global_positioning = True
     mapper.skip_bundle_adjustment = mapper.skip_retriangulation = True
+    reconstruction = without_idle_cameras(reconstruction)
     models = pycolmap.ReconstructionManager()
     with closing(pycolmap.Database.open(":memory:")) as database:
         write_images(
             database, reconstruction, dict(zip(matches.image_ids, matches.keypoints, strict=True))
         )
         _write_pairs(database, path, matches)
-        pycolmap.GlobalPipeline(pipeline, database, models).run()
+        try:
+            pycolmap.GlobalPipeline(pipeline, database, models).run()
+        except (ValueError, RuntimeError, IndexError) as error:
+            cause = " ".join(str(error).split())
+            raise InputError(
+                f"{path}: COLMAP's averaging failed ({cause}); try method robust"
+            ) from error
     return [models.get(i) for i in range(models.size())]
 
 

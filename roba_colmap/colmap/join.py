@@ -15,7 +15,7 @@ from .names import match_names, name_of
 from .poses import camera_rotations
 from .reconstruction import image_names
 
-_NUM_SAMPLES = 8
+_NUM_SAMPLES = 16
 _SAME_PX = 0.05  # Text files may round to six digits.
 _MAX_DISTORTION = 0.15  # How far undistortion moves a typical keypoint, in image sizes.
 

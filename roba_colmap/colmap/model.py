@@ -1,6 +1,7 @@
 """Read and write a model's folder."""
 
 import math
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -63,7 +64,11 @@ def _locate(path: Path) -> tuple[Path, str]:
         raise ValueError("a model is a folder, not a file" if path.exists() else "no such folder")
     if suffix := _format_of(path):
         return path, suffix
-    found = {sub: suffix for sub in sorted(path.iterdir()) if (suffix := _format_of(sub))}
+    found = {
+        sub: suffix
+        for sub in sorted(path.iterdir())
+        if os.access(sub, os.X_OK) and (suffix := _format_of(sub))
+    }
     if not found:
         raise ValueError(
             "no COLMAP model there: it needs cameras and images, both .bin or both .txt"

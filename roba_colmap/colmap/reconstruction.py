@@ -51,8 +51,10 @@ def build_reconstruction(records: Records) -> pycolmap.Reconstruction:
     return reconstruction
 
 
-def to_records(reconstruction: pycolmap.Reconstruction, image_ids: Iterable[int]) -> Records:
-    """These images with their cameras, rigs and frames, but with no points of either kind."""
+def to_records(
+    reconstruction: pycolmap.Reconstruction, image_ids: Iterable[int], *, keep_unused: bool = False
+) -> Records:
+    """These images with their frames, and their rigs and cameras or all, but with no points."""
     records = Records()
     for image_id in image_ids:
         image = reconstruction.image(image_id)
@@ -61,12 +63,14 @@ def to_records(reconstruction: pycolmap.Reconstruction, image_ids: Iterable[int]
         if image.frame_id not in records.frames:
             data = [(_from_sensor(item.sensor_id), item.id) for item in frame.data_ids]
             records.frames[image.frame_id] = FrameRecord(frame.rig_id, frame.rig_from_world, data)
-        if frame.rig_id not in records.rigs:
-            rig = reconstruction.rig(frame.rig_id)
-            poses = {_from_sensor(sensor): pose for sensor, pose in rig.non_ref_sensors.items()}
-            records.rigs[frame.rig_id] = RigRecord(_from_sensor(rig.ref_sensor_id), poses)
-    sensors = {sensor for rig in records.rigs.values() for sensor in rig.sensors}
-    records.cameras = {i: reconstruction.camera(i) for kind, i in sorted(sensors) if kind == CAMERA}
+    used = {frame.rig_id for frame in records.frames.values()}
+    for rig_id in sorted(reconstruction.rigs if keep_unused else used):
+        rig = reconstruction.rig(rig_id)
+        poses = {_from_sensor(sensor): pose for sensor, pose in rig.non_ref_sensors.items()}
+        records.rigs[rig_id] = RigRecord(_from_sensor(rig.ref_sensor_id), poses)
+    used = {i for rig in records.rigs.values() for kind, i in rig.sensors if kind == CAMERA}
+    for camera_id in sorted(reconstruction.cameras if keep_unused else used):
+        records.cameras[camera_id] = reconstruction.camera(camera_id)
     return records
 
 
@@ -90,12 +94,13 @@ def _drop_dangling_rigs(records: Records) -> None:
         return sensor[0] != CAMERA or sensor[1] in records.cameras
 
     records.rigs = {i: rig for i, rig in records.rigs.items() if exists(rig.reference)}
-    posed = any(image.cam_from_world is not None for image in records.images.values())
+    # In a model, the image's own pose is all that is known of a camera without one in its rig.
+    posed = {(CAMERA, i.camera_id) for i in records.images.values() if i.cam_from_world is not None}
     for rig in records.rigs.values():
         rig.sensor_from_rig = {
             sensor: pose
             for sensor, pose in rig.sensor_from_rig.items()
-            if exists(sensor) and sensor != rig.reference and (pose is not None or not posed)
+            if exists(sensor) and sensor != rig.reference and not (pose is None and sensor in posed)
         }
 
 

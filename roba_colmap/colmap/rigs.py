@@ -62,3 +62,30 @@ def _sample_rotations(
                     sample = relative @ known.rotation.matrix()
                     samples.setdefault((frame.rig_id, sensor[1]), []).append(sample)
     return samples
+
+
+def without_idle_cameras(reconstruction: pycolmap.Reconstruction) -> pycolmap.Reconstruction:
+    """The same images, in rigs of only the cameras that took one. COLMAP fails on any others."""
+    records = to_records(reconstruction, sorted(reconstruction.images))
+    busy = {(CAMERA, image.camera_id) for image in records.images.values()}
+    for rig in records.rigs.values():
+        poses = {rig.reference: pycolmap.Rigid3d(), **rig.sensor_from_rig}
+        rig.reference, *others = (sensor for sensor in poses if sensor in busy)
+        origin, rig.sensor_from_rig = poses[rig.reference], {}
+        for sensor in others:
+            pose = poses[sensor]
+            rig.sensor_from_rig[sensor] = (
+                None if pose is None or origin is None else pose * origin.inverse()
+            )
+    return build_reconstruction(records)
+
+
+def zero_unknown_offsets(reconstruction: pycolmap.Reconstruction) -> list[int]:
+    """Put the cameras whose place in their rig is still unknown at its origin, and list them."""
+    camera_ids = []
+    for rig in reconstruction.rigs.values():
+        for sensor, pose in dict(rig.non_ref_sensors).items():
+            if pose is not None and np.isnan(pose.translation).any():
+                rig.set_sensor_from_rig(sensor, pycolmap.Rigid3d(pose.rotation, np.zeros(3)))
+                camera_ids.append(sensor.id)
+    return camera_ids

@@ -12,12 +12,9 @@ from .matches import Matches
 from .tracks import tracks_from_matches
 from .world_frame import has_metric_rig
 
-# Positioning needs few tracks, and its cost grows quickly with them.
-_TRACKS_PER_IMAGE = 200
-# An image with fewer tracks of three views or more needs those of two as well.
-_MIN_LONG_TRACKS = 20
 _MAX_ERROR_PX, _MAX_ANGLE_DEG = 4.0, 2.0  # As in COLMAP's mappers.
 _ROUGH_ANGLE_DEG = 10.0
+_BEHIND_CAMERA_PX = 1e100  # COLMAP gives such a point an error near 1e154.
 
 
 def triangulate(
@@ -25,11 +22,7 @@ def triangulate(
 ) -> None:
     """Fit positions and points to a model with rotations and keypoints, and centres if `placed`."""
     mapper = global_mapper_options(options).mapper
-    tracks = tracks_from_matches(inliers, _TRACKS_PER_IMAGE)
-    num_long = np.zeros(len(inliers.image_ids), int)
-    for elements in tracks:
-        num_long[elements[:, 0]] += len(elements) > 2
-    tracks = [t for t in tracks if len(t) > 2 or num_long[t[:, 0]].min() < _MIN_LONG_TRACKS]
+    tracks = tracks_from_matches(inliers)
     if not placed:
         for elements in tracks:
             track = pycolmap.Track()
@@ -143,9 +136,13 @@ def adjust(
 
 
 def reprojection_error_px(reconstruction: pycolmap.Reconstruction) -> float | None:
-    """COLMAP's mean over the points, which are given their current errors."""
+    """COLMAP's mean over the points in front of their cameras. All get their current errors."""
     if not reconstruction.compute_num_observations():
         return None
     reconstruction.update_point_3d_errors()
     error_px = reconstruction.compute_mean_reprojection_error()
-    return error_px if np.isfinite(error_px) else None
+    if error_px < _BEHIND_CAMERA_PX:
+        return error_px
+    errors_px = [point.error for point in reconstruction.points3D.values()]
+    in_front = [error for error in errors_px if 0.0 <= error < _BEHIND_CAMERA_PX]
+    return float(np.mean(in_front)) if in_front else None

@@ -8,7 +8,7 @@ import numpy as np
 import pycolmap
 from scipy import sparse
 
-from ..solver.graphs import backbone
+from ..solver.graphs import backbone, connected_components, spanning_forest
 from ..solver.ranges import consecutive_ranges, rows_in
 from .matches import Matches
 
@@ -17,6 +17,9 @@ from .matches import Matches
 _DISTANCES = np.unique(np.r_[1:17, 16 * 1.4 ** np.arange(1, 35)].astype(int))
 _PAIRS_PER_IMAGE = 12
 _OBSERVATIONS_PER_CHUNK = 10_000_000
+# Positioning needs few tracks, and its cost grows quickly with them. Those of only two views are
+# taken just to make up the minimum.
+_TRACKS_PER_IMAGE, _MIN_TRACKS = 200, 20
 
 
 @dataclass(frozen=True)
@@ -88,36 +91,58 @@ def _choose_pairs(image: np.ndarray, point: np.ndarray, num_images: int) -> np.n
     return pairs[backbone(num_images, pairs, tally.data, _PAIRS_PER_IMAGE)]
 
 
-def tracks_from_matches(matches: Matches, num_per_image: int) -> list[np.ndarray]:
-    """The longest tracks, as (length, 2) image indices and keypoint indices.
-
-    A track is a well-matched keypoint with its direct matches. Following matches further would
-    let a few wrong ones merge most tracks into one.
-    """
-    offsets = matches.keypoint_offsets
-    counts = np.diff(matches.ranges)[:, 0]
+def tracks_from_matches(matches: Matches) -> list[np.ndarray]:
+    """Enough long tracks for positioning, as (length, 2) image indices and keypoint indices."""
+    if not len(matches.pairs):
+        return []
+    offsets, counts = matches.keypoint_offsets, np.diff(matches.ranges)[:, 0]
     ends = matches.indices[rows_in(matches.ranges)] + np.repeat(
         offsets[matches.pairs], counts, axis=0
     )
-    degree = np.bincount(ends.ravel(), minlength=offsets[-1])
-    rank = degree * offsets[-1] + np.arange(offsets[-1])
+    matched, ends = np.unique(ends, return_inverse=True)
+    ends, image = ends.reshape(-1, 2), np.searchsorted(offsets, matched, side="right") - 1
+    track = _label_tracks(ends, image)
+    # By track, then image, with each image once.
+    members = np.unique(track * len(offsets) + image, return_index=True)[1]
+    length = np.bincount(track[members])
+
+    place = _place_by_length(image[members], track[members], length)
+    wanted = place < np.where(length[track[members]] > 2, _TRACKS_PER_IMAGE, _MIN_TRACKS)
+    # Each image's longest tracks may all stay on its own side of a weak link.
+    links = spanning_forest(len(matches.image_ids), matches.pairs, counts)
+    linking = track[ends[rows_in(consecutive_ranges(counts)[links]), 0]]
+    place = _place_by_length(np.repeat(links, counts[links]), linking, length)
+    chosen = np.union1d(track[members[wanted]], linking[place < _MIN_TRACKS])
+
+    elements = np.column_stack([image, matched - offsets[image]])[members]
+    ranges = consecutive_ranges(length)[chosen]
+    return [elements[start:stop] for start, stop in ranges if stop - start > 1]
+
+
+def _label_tracks(ends: np.ndarray, image: np.ndarray) -> np.ndarray:
+    """A label for each keypoint, given the (matches, 2) keypoints that are matched.
+
+    Tracks follow matches transitively. But a few wrong matches can merge most of them into one,
+    so where that brings in an image twice, a track is only a keypoint and its direct matches.
+    """
+    count = len(image)
+    track = connected_components(count, ends).astype(np.int64)
+    keys, repeats = np.unique(track * (image.max() + 1) + image, return_counts=True)
+    merged = np.isin(track, keys[repeats > 1] // (image.max() + 1))
+    ends = ends[merged[ends[:, 0]]]
+    # Ties are broken at random, or all tracks would be cut at the same images.
+    rank = np.bincount(ends.ravel(), minlength=count) * count + np.random.default_rng(
+        0
+    ).permutation(count)
     centre = rank.copy()
     np.maximum.at(centre, ends[:, 0], rank[ends[:, 1]])
     np.maximum.at(centre, ends[:, 1], rank[ends[:, 0]])
+    return np.unique(np.where(merged, count + centre, track), return_inverse=True)[1]
 
-    keypoint = np.flatnonzero(degree)
-    image = np.searchsorted(offsets, keypoint, side="right") - 1
-    track = np.unique(centre[keypoint], return_inverse=True)[1]
-    unique = np.unique(track * len(offsets) + image, return_index=True)[1]
-    keypoint, image, track = keypoint[unique], image[unique], track[unique]
-    length = np.bincount(track)
 
-    # Among equally long tracks, a hash spreads the choice over the image.
-    order = np.lexsort((track * 2654435761 % 2**32, -length[track], image))
-    place = np.arange(len(order)) - np.searchsorted(image[order], image[order])
-    chosen = np.unique(track[order[place < num_per_image]])
-    elements, ranges = (
-        np.column_stack([image, keypoint - offsets[image]]),
-        consecutive_ranges(length),
-    )
-    return [elements[start:stop] for start, stop in ranges[chosen] if stop - start > 1]
+def _place_by_length(group: np.ndarray, track: np.ndarray, length: np.ndarray) -> np.ndarray:
+    """Each item's place in its group, longest track first. A hash spreads ties over the image."""
+    order = np.lexsort((track * 2654435761 % 2**32, -length[track], group))
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order)) - np.searchsorted(group[order], group[order])
+    return place

@@ -15,7 +15,6 @@ from .poses import (
     frame_ids_of,
     get_centres,
     get_rotations,
-    has_positions,
     set_centres,
     set_rotations,
 )
@@ -27,10 +26,19 @@ _MAX_POINTS_PER_IMAGE = 500
 _MAX_MISS_RAD = np.radians(10.0)
 
 
-def has_centres(reconstruction: pycolmap.Reconstruction) -> bool:
-    """Whether the frames have real positions, and not NaN or all the same placeholder."""
+def has_world_frame(reconstruction: pycolmap.Reconstruction) -> bool:
+    """Whether some frames have real positions, and not NaN or all the same placeholder."""
     centres = get_centres(reconstruction, reconstruction.reg_frame_ids())
-    return has_positions(reconstruction) and bool(np.ptp(centres, axis=0).any())
+    centres = centres[np.isfinite(centres[:, 0])]
+    return bool(len(centres) and np.ptp(centres, axis=0).any())
+
+
+def has_centres(reconstruction: pycolmap.Reconstruction) -> bool:
+    """Whether all images have real positions, or in a model with points all that see one."""
+    images = [reconstruction.image(i) for i in reconstruction.reg_image_ids()]
+    needed = [image for image in images if image.num_points3D] or images
+    placed = np.isfinite([image.cam_from_world().translation for image in needed]).all()
+    return bool(placed) and has_world_frame(reconstruction)
 
 
 def has_metric_rig(reconstruction: pycolmap.Reconstruction) -> bool:
@@ -122,6 +130,9 @@ def _relative_norms(vectors: np.ndarray) -> np.ndarray:
 @contextmanager
 def world_frame_kept(reconstruction: pycolmap.Reconstruction, *, rotate: bool) -> Iterator[None]:
     """After the block, move each connected part back onto its old centres and points."""
+    if not has_world_frame(reconstruction):
+        yield
+        return
     image_ids = list(image_names(reconstruction))
     frame_ids = frame_ids_of(reconstruction, image_ids)
     old_centres = get_centres(reconstruction, frame_ids)
