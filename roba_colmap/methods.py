@@ -43,9 +43,7 @@ def solve(graph: ViewGraph, start: np.ndarray, options: Options) -> Solution:
         refined, undetermined = calibration.refined, calibration.undetermined
         held_by = graph.frame_pairs[estimate.consistent]
     else:
-        rotations, convergence = (
-            (start, []) if options.method == "colmap" else _as_published(graph, start, options)
-        )
+        rotations, convergence = _without_weights(graph, start, options)
         estimate = fit_baselines(Estimate.start(graph, rotations))
         estimate = estimate.with_concentric(find_panoramas(estimate, None))
         refined = undetermined = np.zeros(len(graph.lenses.params), bool)
@@ -53,17 +51,18 @@ def solve(graph: ViewGraph, start: np.ndarray, options: Options) -> Solution:
 
     # A frame that no consistent pair holds is a component of its own, and gets its start back.
     component = connected_components(graph.num_frames, held_by)
-    estimate = replace(
-        estimate, rig_from_world=restore_gauge(estimate.rig_from_world, start, component)
-    )
+    rotations = restore_gauge(estimate.rig_from_world, start, component)
+    estimate = replace(estimate, rig_from_world=rotations)
     after = estimate.select(graph.backbone)
     residuals_px = before.noise_px, typical_median_px(after.graph, after.fits)
     return Solution(estimate, refined, undetermined, convergence, residuals_px)
 
 
-def _as_published(
+def _without_weights(
     graph: ViewGraph, start: np.ndarray, options: Options
 ) -> tuple[np.ndarray, list[float]]:
+    if options.method == "colmap":
+        return start, []
     first = fit_baselines(Estimate.start(graph, start))
     focal_px = graph.arrays.lenses[graph.pairs, 0].max(axis=1)
     limit_px = np.maximum(_WRONG_PAIR_RAD * focal_px, _WRONG_PAIR_RATIO * first.noise_px)

@@ -60,9 +60,7 @@ def refine(
             check_plot_path(Path(plot_path))
         with job.stage("read"):
             scene = _read_scene(database_path, input_path, image_list_path, job)
-            reference = (
-                None if reference_path is None else Reference(Path(reference_path), scene.names)
-            )
+            reference = Reference(Path(reference_path), scene.names) if reference_path else None
             first_error_px = reprojection_error_px(scene.reconstruction)
         if output_type == "TXT":
             placed = scene.from_model and has_positions(scene.reconstruction)
@@ -87,10 +85,8 @@ def _read_scene(
     image_list_path: StrPath | None,
     job: Job,
 ) -> Scene:
-    database, min_num_matches = (
-        None if database_path is None else Path(database_path),
-        job.options.min_num_matches,
-    )
+    database = None if database_path is None else Path(database_path)
+    min_num_matches = job.options.min_num_matches
     if input_path is not None:
         scene = scene_from_model(
             read_model(Path(input_path)), Path(input_path), database, min_num_matches

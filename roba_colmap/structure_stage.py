@@ -10,7 +10,7 @@ from .colmap.poses import frame_ids_of, get_centres, set_centres
 from .colmap.reconstruction import build_reconstruction, image_names, to_records
 from .colmap.rigs import zero_unknown_offsets
 from .colmap.scene import Scene
-from .colmap.structure import adjust, position, triangulate
+from .colmap.structure import adjust, delete_points, position, triangulate
 from .colmap.world_frame import has_centres, has_metric_rig, world_frame_kept
 from .messages import listing, warn
 from .options import Stage
@@ -78,16 +78,14 @@ def _finish_component(
 ) -> pycolmap.Reconstruction:
     with job.stage("triangulate"):
         model = _with_keypoints(scene, inliers)
-        known_rigs = has_metric_rig(model)
+        free_rigs = not has_metric_rig(model)
         blind = _place(model, inliers, panorama, job)
         for frame_id in blind if model.num_points3D() else ():
             model.deregister_frame(frame_id)
     if stop_after == "bundle_adjustment":
         with job.stage("bundle_adjustment"):
             intrinsics = job.options.refine_intrinsics != 0
-            adjust(
-                model, job.options, "poses", robust=True, intrinsics=intrinsics, rigs=not known_rigs
-            )
+            adjust(model, job.options, "poses", robust=True, intrinsics=intrinsics, rigs=free_rigs)
     return model
 
 
@@ -99,30 +97,31 @@ def _finish_model(scene: Scene, refinement: Refinement, stop_after: Stage, job: 
         inliers = None if own_points else _inliers(scene, refinement)
         if inliers is not None:
             scene.reconstruction = model = _with_keypoints(scene, inliers)
-        if not has_centres(model):
-            with world_frame_kept(model, rotate=False):
-                blind = _place(model, inliers, panorama, job)
-            if blind and model.num_points3D():
-                names = [
-                    name
-                    for i, name in image_names(model).items()
-                    if model.image(i).frame_id in blind
-                ]
-                warn(f"these images see no point, so they get no new position: {listing(names)}")
-        elif inliers is None:
-            with world_frame_kept(model, rotate=False):
-                adjust(model, options, "positions", robust=False)
-        elif panorama:
-            _explain_no_points(model, panorama)
-        else:
-            with world_frame_kept(model, rotate=False):
-                triangulate(model, inliers, options, placed=True)
-            if not model.num_points3D():
-                warn("no points were triangulated: do the model's centres fit the matches?")
+        with world_frame_kept(model, rotate=False):
+            _refit(model, inliers, panorama, job)
     if stop_after == "bundle_adjustment" and model.num_points3D():
         with job.stage("bundle_adjustment"), world_frame_kept(model, rotate=own_points):
             intrinsics = options.refine_intrinsics == 1
             adjust(model, options, "poses", robust=not own_points, intrinsics=intrinsics)
+
+
+def _refit(
+    model: pycolmap.Reconstruction, inliers: Matches | None, panorama: bool, job: Job
+) -> None:
+    """Fit a model's positions, and its own points or else new ones from the `inliers`."""
+    if not has_centres(model):
+        blind = set(_place(model, inliers, panorama, job))
+        names = [name for i, name in image_names(model).items() if model.image(i).frame_id in blind]
+        if names and model.num_points3D():
+            warn(f"these images see no point, so they get no new position: {listing(names)}")
+    elif inliers is None:
+        adjust(model, job.options, "positions", robust=False)
+    elif panorama:
+        _explain_no_points(model, panorama)
+    else:
+        triangulate(model, inliers, job.options, placed=True)
+        if not model.num_points3D():
+            warn("no points were triangulated: do the model's centres fit the matches?")
 
 
 def _place(
@@ -133,6 +132,7 @@ def _place(
     if panorama:
         set_centres(model, frame_ids, np.zeros((len(frame_ids), 3)))
         zero_unknown_offsets(model)
+        delete_points(model)
         _explain_no_points(model, panorama)
         return []
     old_centres = dict(zip(frame_ids, get_centres(model, frame_ids), strict=True))

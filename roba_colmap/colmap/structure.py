@@ -40,7 +40,7 @@ def triangulate(
     correspondences = _correspondence_graph(inliers)
     # Given centres may be rough, so a first round with them is only there to improve them.
     for max_angle_deg in (_ROUGH_ANGLE_DEG, _MAX_ANGLE_DEG) if placed else (_MAX_ANGLE_DEG,):
-        _delete_points(reconstruction)
+        delete_points(reconstruction)
         manager = pycolmap.ObservationManager(reconstruction, correspondences)
         triangulator = pycolmap.IncrementalTriangulator(correspondences, reconstruction, manager)
         triangulation.create_max_angle_error = triangulation.continue_max_angle_error = (
@@ -55,7 +55,7 @@ def triangulate(
             manager.filter_all_points3D(tolerance * _MAX_ERROR_PX, mapper.min_tri_angle_deg)
 
 
-def _delete_points(reconstruction: pycolmap.Reconstruction) -> None:
+def delete_points(reconstruction: pycolmap.Reconstruction) -> None:
     for point_id in reconstruction.point3D_ids():
         reconstruction.delete_point3D(point_id)
 
@@ -86,7 +86,7 @@ def position(reconstruction: pycolmap.Reconstruction, options: Options) -> bool:
             reconstruction.normalize(fixed_scale=metric, use_images=False)
             adjust(reconstruction, options, "positions", robust=True)
             return True
-    _delete_points(reconstruction)
+    delete_points(reconstruction)
     return False
 
 

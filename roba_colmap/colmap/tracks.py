@@ -131,9 +131,8 @@ def _label_tracks(ends: np.ndarray, image: np.ndarray) -> np.ndarray:
     merged = np.isin(track, keys[repeats > 1] // (image.max() + 1))
     ends = ends[merged[ends[:, 0]]]
     # Ties are broken at random, or all tracks would be cut at the same images.
-    rank = np.bincount(ends.ravel(), minlength=count) * count + np.random.default_rng(
-        0
-    ).permutation(count)
+    shuffle = np.random.default_rng(0).permutation(count)
+    rank = np.bincount(ends.ravel(), minlength=count) * count + shuffle
     centre = rank.copy()
     np.maximum.at(centre, ends[:, 0], rank[ends[:, 1]])
     np.maximum.at(centre, ends[:, 1], rank[ends[:, 0]])

@@ -54,9 +54,8 @@ def simulate_large(size: Size, seed: int = 0) -> SimulatedScene:
     keypoints = np.empty((count, per_image, 2), np.float32)
     keypoint_of_point = np.empty((count, per_image), np.uint16)
     for i, camera in enumerate(cameras):
-        seen = (points[first_point[i] : first_point[i] + per_image] - centres[i]) @ cam_from_world[
-            i
-        ].T
+        stretch = points[first_point[i] : first_point[i] + per_image]
+        seen = (stretch - centres[i]) @ cam_from_world[i].T
         keypoint_of_point[i] = rng.permutation(per_image)
         keypoints[i, keypoint_of_point[i]] = camera.img_from_cam(seen) + rng.normal(
             0, _NOISE_PX, (per_image, 2)

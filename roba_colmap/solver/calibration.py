@@ -58,10 +58,8 @@ def calibrate(held: Estimate, *, always: bool, seed: int) -> Calibration:
     demanded |= always or _typical(held, significance) > _SIGNIFICANT_OVERALL
     # Noise alone seems to add a little information with every image, so measure it per image.
     vague = deviation * np.sqrt(num_images) > _MAX_FOCAL_DEVIATION
-    beyond_doubt = significance > np.minimum(
-        _SIGNIFICANT_OVERALL * np.sqrt(num_images), _SIGNIFICANT_ALONE
-    )
-    undetermined = refinable[:, 0] & vague & ~beyond_doubt
+    doubt = np.minimum(_SIGNIFICANT_OVERALL * np.sqrt(num_images), _SIGNIFICANT_ALONE)
+    undetermined = refinable[:, 0] & vague & (significance <= doubt)
     refined = refinable[:, 0] & demanded & ~undetermined
 
     if not refined.any():
@@ -103,9 +101,8 @@ def _restart_if_far(best: Estimate, free: FreeLenses) -> Estimate:
     def attempt(best: Estimate, reset: np.ndarray, multiple: float) -> Estimate:
         offsets = np.where(reset[:, None], [np.log(multiple), 0, 0], free.offsets(best.graph))
         graph = free.apply(offsets)
-        start = Estimate.start(graph, average_rotations(graph)).with_concentric(
-            best.fits.concentric
-        )
+        start = Estimate.start(graph, average_rotations(graph))
+        start = start.with_concentric(best.fits.concentric)
         found = settle(replace(start, history_px=best.history_px), free)
         return found if found.cost < best.cost else best
 

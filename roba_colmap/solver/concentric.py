@@ -48,7 +48,10 @@ def find_panoramas(estimate: Estimate, free: FreeLenses | None) -> np.ndarray:
     candidate = _group_means(component, near, weights) >= _MIN_AGREEMENT
     if not candidate.any():
         return candidate
-    trial = descend(estimate.with_concentric(candidate), free, max_num_iterations=8, tolerance=1.0)
+    trial = descend(estimate.with_concentric(candidate), free, max_num_iterations=3, tolerance=1.0)
+    if trial.noise_px > max(2 * estimate.noise_px, 0.9 * trial.history_px[-2:][0]):
+        return np.zeros_like(candidate)  # Far off, and no longer improving.
+    trial = descend(trial, free, max_num_iterations=6, tolerance=1.0)
     excess = np.log(trial.fits.median_px / estimate.fits.median_px / _tolerated_ratio(estimate, 1))
     return candidate & (_group_means(component, excess, weights) < 0.0)
 

@@ -33,13 +33,12 @@ def solve_robust(
         held = settle(held.with_concentric(panoramic))
         calibration = calibrate(held, always=always_calibrate, seed=seed)
 
+    small = graph.total_matches <= _MAX_SMALL_MATCHES
     converge = partial(
         descend,
         free=_free_lenses(graph, calibration.refined),
         max_num_iterations=max_num_iterations,
-        tolerance=_TOLERANCE_SMALL
-        if graph.total_matches <= _MAX_SMALL_MATCHES
-        else _TOLERANCE_LARGE,
+        tolerance=_TOLERANCE_SMALL if small else _TOLERANCE_LARGE,
     )
     estimate = converge(_extend(calibration.estimate, graph))
     concentric = find_concentric_groups(estimate)
