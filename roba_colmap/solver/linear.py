@@ -140,8 +140,6 @@ class NormalEquations:
         """The (nodes, 3) solution of H x = rhs, to a relative residual of `tolerance`."""
         x, residual = np.zeros_like(rhs), rhs.copy()
         direction = self._precondition(residual)
-        if self._layout.strategy == "dense":
-            return direction
         first_energy = energy = np.sum(residual * direction)
         for _ in range(_MAX_ITERATIONS):
             if energy <= tolerance**2 * first_energy:
