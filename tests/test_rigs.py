@@ -54,7 +54,7 @@ def test_one_rotation_for_each_frame(method, known, tmp_path):
 
 @pytest.mark.parametrize(
     ("known", "stop_after"),
-    itertools.product([True, False], ["triangulation", "bundle_adjustment"]),
+    list(itertools.product([True, False], ["triangulation", "bundle_adjustment"])),
 )
 def test_rigs_get_positions(known, stop_after, tmp_path):
     scene = rig_scene(tmp_path, known)
