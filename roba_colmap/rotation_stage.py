@@ -26,6 +26,7 @@ from .solver.assessment import Assessment, assess
 from .solver.averaging import average_rotations
 from .solver.graphs import connected_components, group_indices
 from .solver.robust import solve_robust
+from .solver.rotations import identities
 from .solver.view_graph import ViewGraph
 
 
@@ -116,12 +117,13 @@ def first_rotations(
 
 def _from_colmap(scene: Scene, graph: ViewGraph, options: Options) -> tuple[ViewGraph, np.ndarray]:
     image_ids = scene.matches.image_ids
+    index_of = {image_id: index for index, image_id in enumerate(image_ids)}
     component = np.full(len(image_ids), -1)
     cam_from_world = graph.cam_from_rig.copy()
     models = average_as_colmap(Path(scene.source), scene.reconstruction, scene.matches, options)
     for label, model in enumerate(models):
         for image_id in model.reg_image_ids():
-            image = np.searchsorted(image_ids, image_id)
+            image = index_of[image_id]
             component[image] = label
             cam_from_world[image] = model.image(image_id).cam_from_world().rotation.matrix()
     first, second = component[graph.pairs].T
@@ -134,7 +136,7 @@ def _from_colmap(scene: Scene, graph: ViewGraph, options: Options) -> tuple[View
         alone = np.where(component < 0, len(models) + np.arange(len(component)), component)
         scene.reconstruction = place_cameras(scene.reconstruction, image_ids, cam_from_world, alone)
     graph = group_into_frames(_keep_pairs(scene, graph, kept), scene.reconstruction, image_ids)
-    start, posed = np.tile(np.eye(3), (graph.num_frames, 1, 1)), component >= 0
+    start, posed = identities(graph.num_frames), component >= 0
     start[graph.frame_of_image[posed]] = graph.cam_from_rig[posed].mT @ cam_from_world[posed]
     return graph, start
 

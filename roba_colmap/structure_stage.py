@@ -68,7 +68,7 @@ def _with_keypoints(scene: Scene, inliers: Matches) -> pycolmap.Reconstruction:
     if source.num_points3D():
         warn(f"the model's {source.num_points3D()} points have no tracks, and are replaced")
     for image_id, keypoints in zip(inliers.image_ids, inliers.keypoints, strict=True):
-        own = [point.xy for point in source.image(image_id).points2D if not len(keypoints)]
+        own = [] if len(keypoints) else [point.xy for point in source.image(image_id).points2D]
         records.images[image_id].points2D = np.array(own) if own else keypoints
     return build_reconstruction(records)
 

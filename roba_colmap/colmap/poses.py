@@ -44,8 +44,8 @@ def group_into_frames(
 
 
 def get_rotations(reconstruction: pycolmap.Reconstruction, frame_ids: list[int]) -> np.ndarray:
-    """(frames, 3, 3) rig_from_world; the identity for a frame without a pose."""
-    poses = [reconstruction.frame(i).rig_from_world or pycolmap.Rigid3d() for i in frame_ids]
+    """(frames, 3, 3) rig_from_world."""
+    poses = [reconstruction.frame(i).rig_from_world for i in frame_ids]
     return Rotation.from_quat([pose.rotation.quat for pose in poses]).as_matrix()
 
 
@@ -83,8 +83,14 @@ def camera_rotations(
     return Rotation.from_quat(quaternions).as_matrix()
 
 
+def sensor_from_rig_poses(reconstruction: pycolmap.Reconstruction) -> list[pycolmap.Rigid3d]:
+    """All that are known, if perhaps with a NaN translation."""
+    poses = (pose for rig in reconstruction.rigs.values() for pose in rig.non_ref_sensors.values())
+    return [pose for pose in poses if pose is not None]
+
+
 def has_positions(reconstruction: pycolmap.Reconstruction) -> bool:
     """Whether no translation is NaN, of a frame or within a rig."""
     poses = [reconstruction.frame(i).rig_from_world for i in reconstruction.reg_frame_ids()]
-    poses += [pose for rig in reconstruction.rigs.values() for pose in rig.non_ref_sensors.values()]
-    return all(pose is None or np.isfinite(pose.translation).all() for pose in poses)
+    poses += sensor_from_rig_poses(reconstruction)
+    return all(np.isfinite(pose.translation).all() for pose in poses)

@@ -9,6 +9,7 @@ from ..options import Options
 from ..solver.progress import steps
 from .averaging import global_mapper_options
 from .matches import Matches
+from .poses import sensor_from_rig_poses
 from .tracks import tracks_from_matches
 from .world_frame import has_metric_rig
 
@@ -65,10 +66,8 @@ def position(reconstruction: pycolmap.Reconstruction, options: Options) -> bool:
     mapper = global_mapper_options(options).mapper
     positioning = mapper.get_global_positioning()
     positioning.min_num_view_per_track, positioning.use_gpu = 2, False
-    poses = (pose for rig in reconstruction.rigs.values() for pose in rig.non_ref_sensors.values())
-    positioning.refine_sensor_from_rig = any(
-        p is not None and np.isnan(p.translation).any() for p in poses
-    )
+    poses = sensor_from_rig_poses(reconstruction)
+    positioning.refine_sensor_from_rig = any(np.isnan(pose.translation).any() for pose in poses)
     metric = has_metric_rig(reconstruction)
     if reconstruction.num_points3D() and pycolmap.run_global_positioning(
         positioning, pycolmap.PoseGraph(), reconstruction

@@ -15,6 +15,7 @@ from .poses import (
     frame_ids_of,
     get_centres,
     get_rotations,
+    sensor_from_rig_poses,
     set_centres,
     set_rotations,
 )
@@ -43,8 +44,8 @@ def has_centres(reconstruction: pycolmap.Reconstruction) -> bool:
 
 def has_metric_rig(reconstruction: pycolmap.Reconstruction) -> bool:
     """Whether a known distance within a rig sets the scale."""
-    poses = (pose for rig in reconstruction.rigs.values() for pose in rig.non_ref_sensors.values())
-    return any(pose is not None and np.linalg.norm(pose.translation) > 0.0 for pose in poses)
+    poses = sensor_from_rig_poses(reconstruction)
+    return any(np.linalg.norm(pose.translation) > 0.0 for pose in poses)
 
 
 def _points(reconstruction: pycolmap.Reconstruction, point_ids: list[int]) -> np.ndarray:
