@@ -10,11 +10,11 @@ from .errors import InputError, OptionError, OutputError, RobaError
 from .options import Options
 
 if _TYPE_CHECKING:
-    from .arrays import solve_rotations
-    from .comparing import compare
+    from .api.arrays import solve_rotations
+    from .api.compare import compare
+    from .api.refine import refine, refine_rotations
     from .evaluation.comparison import Comparison
     from .evaluation.report import Report
-    from .pipeline import refine, refine_rotations
 
 __version__ = "0.1.0"
 __all__ = [
@@ -35,10 +35,10 @@ __all__ = [
 _LAZY = {
     "Comparison": ".evaluation.comparison",
     "Report": ".evaluation.report",
-    "compare": ".comparing",
-    "refine": ".pipeline",
-    "refine_rotations": ".pipeline",
-    "solve_rotations": ".arrays",
+    "compare": ".api.compare",
+    "refine": ".api.refine",
+    "refine_rotations": ".api.refine",
+    "solve_rotations": ".api.arrays",
 }
 
 if not _TYPE_CHECKING:

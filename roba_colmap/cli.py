@@ -12,8 +12,8 @@ from typing import Any, NoReturn, get_args
 
 from . import __version__
 from .errors import OptionError, RobaError
-from .messages import logger, printable
 from .options import Method, Options, OutputType, Stage
+from .support.messages import logger, printable
 
 _PROGRAM = "roba-colmap"
 _BOOLEANS = {"0": False, "1": True, "false": False, "true": True}
@@ -130,14 +130,14 @@ def _run(arguments: dict[str, Any]) -> object:
         **{f.name: arguments.pop(f.name) for f in fields(Options) if f.name in arguments}
     )
     if command == "refine":
-        from .pipeline import refine
+        from .api.refine import refine
 
         return refine(**arguments, options=options)
     if command == "compare":
-        from .comparing import compare
+        from .api.compare import compare
 
         return compare(**arguments)
-    from .demo import run_demo
+    from .api.demo import run_demo
 
     return run_demo(arguments.get("output_path"), options)
 

@@ -12,6 +12,7 @@ Stage = Literal["rotations", "triangulation", "bundle_adjustment"]
 OutputType = Literal["BIN", "TXT"]
 StrPath = str | os.PathLike[str]
 
+MIN_NUM_MATCHES = 5  # What a relative pose needs.
 _MAX_INT = 2**31 - 1  # COLMAP's options are C ints.
 _MAX_THREADS = 4096
 
@@ -57,7 +58,7 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, Method)
-        _check_range("min_num_matches", self.min_num_matches, 5, _MAX_INT)
+        _check_range("min_num_matches", self.min_num_matches, MIN_NUM_MATCHES, _MAX_INT)
         _check_range("max_num_iterations", self.max_num_iterations, 1, _MAX_INT)
         _check_range("random_seed", self.random_seed, -1, _MAX_INT)
         _check_range("num_threads", self.num_threads, -1, _MAX_THREADS)

@@ -16,15 +16,16 @@ import numba  # noqa: E402
 import numpy as np  # noqa: E402
 
 from roba_colmap import Options  # noqa: E402
-from roba_colmap.colmap.scene import scene_from_database  # noqa: E402
-from roba_colmap.rotation_stage import view_graph_of  # noqa: E402
+from roba_colmap.io.database import read_database  # noqa: E402
 from roba_colmap.simulation.large import Size, simulate_large  # noqa: E402
 from roba_colmap.simulation.writer import write_database  # noqa: E402
-from roba_colmap.solver.averaging import relative_poses  # noqa: E402
-from roba_colmap.solver.compiled import run, threads  # noqa: E402
-from roba_colmap.solver.descent import Estimate, Linearization, fit_baselines  # noqa: E402
 from roba_colmap.solver.kernels import eigenvalue, matches  # noqa: E402
-from roba_colmap.solver.moments import Moments  # noqa: E402
+from roba_colmap.solver.paper.moments import Moments  # noqa: E402
+from roba_colmap.solver.robust.descent import Estimate, Linearization, fit_baselines  # noqa: E402
+from roba_colmap.solver.robust.start import relative_poses  # noqa: E402
+from roba_colmap.stages.bearings import view_graph_of  # noqa: E402
+from roba_colmap.stages.read import Scene  # noqa: E402
+from roba_colmap.support.threads import run, threads  # noqa: E402
 
 
 @numba.njit(nogil=True)
@@ -71,7 +72,7 @@ def print_vector_share(module: ModuleType, names: list[str]) -> None:
 def main() -> None:
     simulated, path = simulate_large(Size(1500, 300_000)), Path(CACHE.name, "database.db")
     write_database(path, simulated)
-    graph, _ = view_graph_of(scene_from_database(path, 15), Options())
+    graph, _ = view_graph_of(Scene(*read_database(path, 15), path), Options())
     rotations, num_pairs = simulated.cam_from_world, len(graph.pairs)
     estimate = fit_baselines(Estimate.start(graph, rotations))
     moments, linearization = Moments(graph), Linearization(graph)

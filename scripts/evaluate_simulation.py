@@ -17,14 +17,15 @@ from tables import print_table
 from tqdm import tqdm
 
 from roba_colmap import Options
-from roba_colmap.colmap.scene import scene_from_database
 from roba_colmap.evaluation.alignment import aligned_errors_deg
-from roba_colmap.methods import solve
-from roba_colmap.rotation_stage import first_rotations, refine_scene, view_graph_of
-from roba_colmap.runtime import running
 from roba_colmap.simulation.paper import SETTINGS, Setting, simulate
 from roba_colmap.simulation.writer import write_database
-from roba_colmap.solver.averaging import average_rotations
+from roba_colmap.solver.robust.start import average_rotations
+from roba_colmap.stages.job import running
+from roba_colmap.stages.methods import solve
+from roba_colmap.stages.read import read
+from roba_colmap.stages.refine import refine
+from roba_colmap.stages.start import first_rotations
 
 # The paper's share of pairs in percent, and its errors for RA and for RA + ROBA.
 PUBLISHED = {
@@ -57,25 +58,26 @@ def run_once(setting: Setting, work: str, seed: int) -> dict[str, np.ndarray]:
     simulated, path = simulate(setting, seed), Path(work, f"{seed}.db")
     write_database(path, simulated)
     with running(DEFAULT) as job:
-        scene = scene_from_database(path, DEFAULT.min_num_matches)
-        graph, averaged = first_rotations(scene, view_graph_of(scene, ADAM)[0], ADAM)
+        scene = read(path, None, None, job)
+        colmaps = first_rotations(scene, replace(job, options=ADAM))
+        graph, averaged = colmaps.graph, colmaps.rig_from_world
         rotations = {"Averaging": averaged}
         for name, options in {"adam": ADAM, **ABLATIONS}.items():
             rotations[name] = solve(graph, averaged, options).estimate.rig_from_world
         rotations["lm"] = solve(
             graph, average_rotations(graph), replace(DEFAULT, method="lm")
         ).estimate.rig_from_world
-        refinement = refine_scene(scene_from_database(path, DEFAULT.min_num_matches), job)
-        rotations["robust"] = refinement.solution.estimate.rig_from_world
+        solution = refine(scene, first_rotations(scene, job), job)
+        rotations["robust"] = solution.refinement.estimate.rig_from_world
     path.unlink()
     results = {
         name: aligned_errors_deg(found, simulated.cam_from_world)
         for name, found in rotations.items()
     }
-    density = 200 * len(refinement.graph.pairs) / (setting.num_views * (setting.num_views - 1))
+    density = 200 * len(solution.graph.pairs) / (setting.num_views * (setting.num_views - 1))
     return {
         **results,
-        "uncertainty": refinement.assessment.uncertainty_deg,
+        "uncertainty": solution.assessment.uncertainty_deg,
         "density": np.array([density]),
     }
 

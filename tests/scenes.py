@@ -11,17 +11,16 @@ import pycolmap
 
 import roba_colmap
 from roba_colmap.colmap.bearings import build_view_graph, unproject
-from roba_colmap.colmap.matches import Matches
 from roba_colmap.evaluation.alignment import aligned_errors_deg
+from roba_colmap.io.matches import Matches
 from roba_colmap.simulation.writer import (
     SimulatedPair,
     SimulatedScene,
-    truth,
     write_database,
     write_truth,
 )
-from roba_colmap.solver.ranges import consecutive_ranges
-from roba_colmap.solver.rotations import exp
+from roba_colmap.solver.linalg.rotations import exp
+from roba_colmap.support.ranges import consecutive_ranges
 
 
 def make_camera(model="SIMPLE_PINHOLE", focal=600.0, extra=(), camera_id=1, prior=True):
@@ -119,7 +118,7 @@ def graph_of(scene, free_lenses=False):
         consecutive_ranges(np.array([len(pair.matches) for pair in scene.pairs])),
         np.ascontiguousarray(np.vstack([pair.matches for pair in scene.pairs]), np.uint32),
     )
-    return build_view_graph(truth(scene), matches, free_lenses=free_lenses)
+    return build_view_graph(scene.cameras, matches, free_lenses=free_lenses)
 
 
 def save(scene, folder):

@@ -1,1 +1,1 @@
-"""The only code that knows COLMAP: its files, camera models and reconstruction stages."""
+"""What needs pycolmap's camera models, objects and stages."""

@@ -8,11 +8,14 @@ import numpy as np
 import pycolmap
 
 from ..errors import InputError
+from ..io.connection import columns_of, open_database
+from ..io.database import PAIR_ID_BASE, doubles
+from ..io.matches import Matches
+from ..io.model import Model
+from ..io.records import count_params, make_camera, make_pose, model_name
 from ..options import Options
-from .connection import columns_of, open_database
-from .database import PAIR_ID_BASE, doubles
-from .matches import Matches
-from .records import count_params, make_camera, make_pose, model_name
+from ..solver.linalg.rotations import identities
+from .reconstruction import write_images
 from .rigs import without_idle_cameras
 
 _Config = pycolmap.TwoViewGeometryConfiguration
@@ -34,9 +37,9 @@ def global_mapper_options(options: Options) -> pycolmap.GlobalPipelineOptions:
 
 
 def average_as_colmap(
-    path: Path, reconstruction: pycolmap.Reconstruction, matches: Matches, options: Options
-) -> list[pycolmap.Reconstruction]:
-    """One model for each component, without the images that COLMAP rejects.
+    path: Path, model: Model, matches: Matches, options: Options
+) -> tuple[np.ndarray, np.ndarray]:
+    """(images, 3, 3) cam_from_world, and (images,) components: -1 for those that COLMAP rejects.
 
     pycolmap would write to the file, so it gets what was read from it as a database in memory.
     """
@@ -44,12 +47,9 @@ def average_as_colmap(
     mapper = pipeline.mapper
     mapper.skip_track_establishment = mapper.skip_global_positioning = True
     mapper.skip_bundle_adjustment = mapper.skip_retriangulation = True
-    reconstruction = without_idle_cameras(reconstruction)
     models = pycolmap.ReconstructionManager()
     with closing(pycolmap.Database.open(":memory:")) as database:
-        write_images(
-            database, reconstruction, dict(zip(matches.image_ids, matches.keypoints, strict=True))
-        )
+        write_images(database, without_idle_cameras(model), matches.keypoints)
         _write_pairs(database, path, matches)
         try:
             pycolmap.GlobalPipeline(pipeline, database, models).run()
@@ -58,25 +58,14 @@ def average_as_colmap(
             raise InputError(
                 f"{path}: COLMAP's averaging failed ({cause}); try method robust"
             ) from error
-    return [models.get(i) for i in range(models.size())]
-
-
-def write_images(
-    database: pycolmap.Database,
-    reconstruction: pycolmap.Reconstruction,
-    keypoints: dict[int, np.ndarray],
-) -> None:
-    """Fill an empty database with everything but pairs, under the reconstruction's ids."""
-    for camera_id in sorted(reconstruction.cameras):
-        database.write_camera(reconstruction.camera(camera_id), use_camera_id=True)
-    for rig_id in sorted(reconstruction.rigs):
-        database.write_rig(reconstruction.rig(rig_id), use_rig_id=True)
-    for frame_id in sorted(reconstruction.frames):
-        database.write_frame(reconstruction.frame(frame_id), use_frame_id=True)
-    for image_id in sorted(reconstruction.images):
-        database.write_image(reconstruction.image(image_id), use_image_id=True)
-    for image_id, pixels in keypoints.items():
-        database.write_keypoints(image_id, np.asarray(pixels, np.float32))
+    cam_from_world, component = identities(len(model.images)), np.full(len(model.images), -1)
+    for label in range(models.size()):
+        averaged = models.get(label)
+        image_ids = averaged.reg_image_ids()
+        images = np.searchsorted(matches.image_ids, image_ids)
+        poses = (averaged.image(i).cam_from_world() for i in image_ids)
+        cam_from_world[images], component[images] = [p.rotation.matrix() for p in poses], label
+    return cam_from_world, component
 
 
 def _write_pairs(database: pycolmap.Database, path: Path, matches: Matches) -> None:

@@ -1,12 +1,15 @@
 """From keypoints and COLMAP's cameras to the solver's view graph, and the lenses back again."""
 
+from copy import copy
+
 import numpy as np
 import pycolmap
 
-from ..solver.progress import steps
-from ..solver.rotations import identities
+from ..io.matches import Matches
+from ..io.model import Model
+from ..solver.linalg.rotations import identities
 from ..solver.view_graph import Lenses, ViewGraph
-from .matches import Matches
+from ..support.progress import steps
 
 _PINHOLE_MODELS = ("SIMPLE_PINHOLE", "PINHOLE")
 # Perspective models whose first extra parameters are k1 and k2, like those of every fisheye model.
@@ -51,27 +54,28 @@ def _lenses(cameras: list[pycolmap.Camera], free: bool) -> Lenses:
     return Lenses(params, perspective, refinable, guessed)
 
 
-def set_lens(camera: pycolmap.Camera, lens_params: np.ndarray) -> None:
-    """Give a refinable camera this focal length, k1 and k2, and keep its aspect ratio."""
+def with_lens(camera: pycolmap.Camera, lens_params: np.ndarray) -> pycolmap.Camera:
+    """A refinable camera with this focal length, k1 and k2, and its own aspect ratio."""
     params, radial = camera.params.copy(), camera.extra_params_idxs()[:2]
     params[camera.focal_length_idxs()] *= lens_params[0] / camera.mean_focal_length()
     params[radial] = lens_params[1 : 1 + len(radial)]
-    camera.params = params
+    changed = copy(camera)
+    changed.params = params
+    return changed
 
 
-def camera_ids_of(reconstruction: pycolmap.Reconstruction, matches: Matches) -> list[int]:
+def camera_ids_of(model: Model) -> list[int]:
     """The cameras in the order of the graph's lenses."""
-    return sorted({reconstruction.image(i).camera_id for i in matches.image_ids})
+    return sorted({image.camera_id for image in model.images.values()})
 
 
 def build_view_graph(
-    reconstruction: pycolmap.Reconstruction, matches: Matches, *, free_lenses: bool
+    image_cameras: list[pycolmap.Camera], matches: Matches, *, free_lenses: bool
 ) -> ViewGraph:
     """With a frame for each image. Matches without a bearing are gone, so pairs may be empty."""
-    camera_ids = camera_ids_of(reconstruction, matches)
-    cameras = [reconstruction.camera(i) for i in camera_ids]
-    used = [reconstruction.image(i).camera_id for i in matches.image_ids]
-    camera_of_image = np.searchsorted(camera_ids, used).astype(np.int32)
+    used = [camera.camera_id for camera in image_cameras]
+    _, first_use, camera_of_image = np.unique(used, return_index=True, return_inverse=True)
+    cameras = [image_cameras[image] for image in first_use]
 
     offsets = matches.keypoint_offsets
     bearings = np.empty((offsets[-1], 3), np.float32)
@@ -84,7 +88,7 @@ def build_view_graph(
         pairs=matches.pairs,
         match_ranges=matches.ranges,
         matches=matches.indices,
-        camera_of_image=camera_of_image,
+        camera_of_image=camera_of_image.astype(np.int32),
         lenses=_lenses(cameras, free_lenses),
         frame_of_image=np.arange(len(used), dtype=np.int32),
         cam_from_rig=identities(len(used)),

@@ -1,91 +1,80 @@
-"""Supply the rotations within rigs that a database lacks."""
+"""Supply the poses within rigs that a database lacks."""
+
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pycolmap
 
-from ..messages import warn
-from ..solver.rotations import geodesic_average, inverse
+from ..io.assembly import reassemble
+from ..io.model import CAMERA, Model, Rig
+from ..solver.linalg.rotations import geodesic_average, inverse
+from ..support.messages import warn
 from .poses import UNKNOWN_TRANSLATION, unplaced_cameras
-from .reconstruction import build_reconstruction, to_records
-from .records import CAMERA, Records
 
 
-def place_cameras(
-    reconstruction: pycolmap.Reconstruction,
-    image_ids: list[int],
-    cam_from_world: np.ndarray,
-    component: np.ndarray,
-) -> pycolmap.Reconstruction:
+def with_cam_from_rig(model: Model, poses: Mapping[tuple[int, int], pycolmap.Rigid3d]) -> Model:
+    """The poses are by rig id and camera id."""
+    rigs = dict(model.rigs)
+    for (rig_id, camera_id), pose in poses.items():
+        rig = rigs[rig_id]
+        rigs[rig_id] = Rig(rig.reference, {**rig.sensor_from_rig, (CAMERA, camera_id): pose})
+    return replace(model, rigs=rigs)
+
+
+def place_cameras(model: Model, cam_from_world: np.ndarray, component: np.ndarray) -> Model:
     """Average each unknown `sensor_from_rig` over the frames, from images solved one by one.
 
     Two images only tell their relative rotation within one `component`. A camera that never
     shares one with its rig becomes a rig of its own.
     """
-    records = to_records(reconstruction, image_ids)
-    index_of = {image_id: index for index, image_id in enumerate(image_ids)}
-    unplaced = unplaced_cameras(reconstruction, image_ids)
-    for _ in range(len(unplaced)):  # A camera may be tied to the reference only through another.
-        samples = _sample_rotations(records, index_of, cam_from_world, component)
-        for (rig_id, camera_id), rotations in samples.items():
-            rotation = pycolmap.Rotation3d(geodesic_average(np.array(rotations), power=1))
-            pose = pycolmap.Rigid3d(rotation, UNKNOWN_TRANSLATION)
-            records.rigs[rig_id].sensor_from_rig[CAMERA, camera_id] = pose
-            unplaced.discard(camera_id)
-        if not samples:
-            break
-    matched = {
-        records.images[image_ids[i]].camera_id
-        for i in np.flatnonzero(np.bincount(component)[component] > 1)
+    # A camera may be tied to the reference only through another.
+    while samples := _sample_rotations(model, cam_from_world, component):
+        averages = (geodesic_average(np.array(each), power=1) for each in samples.values())
+        poses = (pycolmap.Rigid3d(pycolmap.Rotation3d(r), UNKNOWN_TRANSLATION) for r in averages)
+        model = with_cam_from_rig(model, dict(zip(samples, poses, strict=True)))
+
+    unplaced = unplaced_cameras(model)
+    camera_ids = np.array([image.camera_id for image in model.images.values()])
+    for camera_id in sorted(unplaced & set(camera_ids[np.bincount(component)[component] > 1])):
+        warn(f"no matches tie camera {camera_id} to its rig, so it becomes a rig of its own")
+    loose = {(CAMERA, camera_id) for camera_id in unplaced}
+    rigs = {
+        rig_id: Rig(rig.reference, {s: p for s, p in rig.sensor_from_rig.items() if s not in loose})
+        for rig_id, rig in model.rigs.items()
     }
-    for camera_id in sorted(unplaced):
-        for rig in records.rigs.values():
-            rig.sensor_from_rig.pop((CAMERA, camera_id), None)
-        if camera_id in matched:
-            warn(f"no matches tie camera {camera_id} to its rig, so it becomes a rig of its own")
-    return build_reconstruction(records)
+    return reassemble(model, rigs)
 
 
 def _sample_rotations(
-    records: Records, index_of: dict[int, int], cam_from_world: np.ndarray, component: np.ndarray
+    model: Model, cam_from_world: np.ndarray, component: np.ndarray
 ) -> dict[tuple[int, int], list[np.ndarray]]:
     """By rig and unplaced camera, a cam_from_rig from each placed image in the same frame."""
+    index_of = {image_id: index for index, image_id in enumerate(model.images)}
     samples: dict[tuple[int, int], list[np.ndarray]] = {}
-    for frame in records.frames.values():
-        rig = records.rigs[frame.rig_id]
-        poses = {rig.reference: pycolmap.Rigid3d(), **rig.sensor_from_rig}
-        images = [(s, index_of[i]) for s, i in frame.data if s[0] == CAMERA and i in index_of]
-        for sensor, image in images:
-            for other_sensor, other in images if poses[sensor] is None else ():
-                known = poses[other_sensor]
+    for frame in model.frames.values():
+        images = [
+            (s[1], index_of[i], model.cam_from_rig(i)) for s, i in frame.data if s[0] == CAMERA
+        ]
+        for camera_id, image, pose in images:
+            for _, other, known in images if pose is None else ():
                 if known is not None and component[image] == component[other]:
                     relative = cam_from_world[image] @ inverse(cam_from_world[other])
                     sample = relative @ known.rotation.matrix()
-                    samples.setdefault((frame.rig_id, sensor[1]), []).append(sample)
+                    samples.setdefault((frame.rig_id, camera_id), []).append(sample)
     return samples
 
 
-def without_idle_cameras(reconstruction: pycolmap.Reconstruction) -> pycolmap.Reconstruction:
+def without_idle_cameras(model: Model) -> Model:
     """The same images, in rigs of only the cameras that took one. COLMAP fails on any others."""
-    records = to_records(reconstruction, sorted(reconstruction.images))
-    busy = {(CAMERA, image.camera_id) for image in records.images.values()}
-    for rig in records.rigs.values():
+    model = model.keep_images(model.images)
+    busy = {(CAMERA, image.camera_id) for image in model.images.values()}
+    rigs = {}
+    for rig_id, rig in model.rigs.items():
         poses = {rig.reference: pycolmap.Rigid3d(), **rig.sensor_from_rig}
-        rig.reference, *others = (sensor for sensor in poses if sensor in busy)
-        origin, rig.sensor_from_rig = poses[rig.reference], {}
-        for sensor in others:
-            pose = poses[sensor]
-            rig.sensor_from_rig[sensor] = (
-                None if pose is None or origin is None else pose * origin.inverse()
-            )
-    return build_reconstruction(records)
-
-
-def zero_unknown_offsets(reconstruction: pycolmap.Reconstruction) -> list[int]:
-    """Put the cameras whose place in their rig is still unknown at its origin, and list them."""
-    camera_ids = []
-    for rig in reconstruction.rigs.values():
-        for sensor, pose in dict(rig.non_ref_sensors).items():
-            if pose is not None and np.isnan(pose.translation).any():
-                rig.set_sensor_from_rig(sensor, pycolmap.Rigid3d(pose.rotation, np.zeros(3)))
-                camera_ids.append(sensor.id)
-    return camera_ids
+        (reference, origin), *others = (item for item in poses.items() if item[0] in busy)
+        rigs[rig_id] = Rig(
+            reference,
+            {s: None if p is None or origin is None else p * origin.inverse() for s, p in others},
+        )
+    return reassemble(model, rigs)

@@ -5,17 +5,108 @@ from typing import Literal
 import numpy as np
 import pycolmap
 
+from ..io.matches import Matches
+from ..io.model import Model
 from ..options import Options
-from ..solver.progress import steps
+from ..support.messages import listing, warn
+from ..support.progress import steps
 from .averaging import global_mapper_options
-from .matches import Matches
-from .poses import sensor_from_rig_poses
+from .reconstruction import from_reconstruction, to_reconstruction
 from .tracks import tracks_from_matches
-from .world_frame import has_metric_rig
+from .world_frame import in_world_frame_of
 
 _MAX_ERROR_PX, _MAX_ANGLE_DEG = 4.0, 2.0  # As in COLMAP's mappers.
 _ROUGH_ANGLE_DEG = 10.0
-_BEHIND_CAMERA_PX = 1e100  # COLMAP gives such a point an error near 1e154.
+
+
+def fit_structure(
+    model: Model,
+    inliers: Matches | None,
+    options: Options,
+    *,
+    placed: bool,
+    panorama: bool,
+    keep_images: bool,
+) -> Model:
+    """Fit the positions, and the model's own points or else new ones from the `inliers`."""
+    reconstruction = to_reconstruction(model)
+    if not placed:
+        blind = _place(reconstruction, inliers, panorama, options)
+        names = [image.name for image in model.images.values() if image.frame_id in blind]
+        if names and reconstruction.num_points3D() and keep_images:
+            warn(f"these images see no point, so they get no new position: {listing(names)}")
+        for frame_id in blind if reconstruction.num_points3D() and not keep_images else ():
+            reconstruction.deregister_frame(frame_id)
+    elif inliers is None:
+        adjust(reconstruction, options, "positions", robust=False)
+    elif panorama:
+        _explain_no_points(reconstruction, panorama)
+    else:
+        triangulate(reconstruction, inliers, options, placed=True)
+        if not reconstruction.num_points3D():
+            warn("no points were triangulated: do the model's centres fit the matches?")
+    return in_world_frame_of(model, from_reconstruction(reconstruction), rotate=False)
+
+
+def adjust_jointly(
+    model: Model,
+    options: Options,
+    *,
+    own_points: bool,
+    intrinsics: bool,
+    rigs: bool,
+    keep_world_frame: bool,
+) -> Model:
+    reconstruction = to_reconstruction(model)
+    adjust(
+        reconstruction, options, "poses", robust=not own_points, intrinsics=intrinsics, rigs=rigs
+    )
+    adjusted = from_reconstruction(reconstruction)
+    return in_world_frame_of(model, adjusted, rotate=own_points) if keep_world_frame else adjusted
+
+
+def _place(
+    model: pycolmap.Reconstruction, inliers: Matches | None, panorama: bool, options: Options
+) -> set[int]:
+    """Find positions from nothing, and return the frames that see no point and so have none."""
+    old = {i: model.frame(i).rig_from_world.translation.copy() for i in model.reg_frame_ids()}
+    if panorama:
+        old = dict.fromkeys(old, np.zeros(3))
+        delete_points(model)
+    elif inliers is None:
+        position(model, options)
+    else:
+        triangulate(model, inliers, options, placed=False)
+    if not model.num_points3D():
+        _explain_no_points(model, panorama)
+    for rig in model.rigs.values() if panorama or model.num_points3D() else ():
+        for sensor, pose in dict(rig.non_ref_sensors).items():
+            if pose is not None and np.isnan(pose.translation).any():
+                rig.set_sensor_from_rig(sensor, pycolmap.Rigid3d(pose.rotation, np.zeros(3)))
+                if not panorama:
+                    warn(f"camera {sensor.id} sees no point, so it is put at the origin of its rig")
+    seeing = {model.image(i).frame_id for i in model.reg_image_ids() if model.image(i).num_points3D}
+    for frame_id in old.keys() - seeing:
+        frame = model.frame(frame_id)
+        frame.rig_from_world = pycolmap.Rigid3d(frame.rig_from_world.rotation, old[frame_id])
+    return old.keys() - seeing
+
+
+def _explain_no_points(model: pycolmap.Reconstruction, panorama: bool) -> None:
+    cause = "are a panorama, taken from one place" if panorama else "have too little parallax"
+    warn(
+        f"no points were triangulated, as the {model.num_reg_images()} images {cause}; "
+        "their rotations are written"
+    )
+
+
+def _sensor_poses(reconstruction: pycolmap.Reconstruction) -> list[pycolmap.Rigid3d]:
+    poses = (pose for rig in reconstruction.rigs.values() for pose in rig.non_ref_sensors.values())
+    return [pose for pose in poses if pose is not None]
+
+
+def _has_metric_rig(reconstruction: pycolmap.Reconstruction) -> bool:
+    return any(np.linalg.norm(pose.translation) > 0.0 for pose in _sensor_poses(reconstruction))
 
 
 def triangulate(
@@ -66,9 +157,9 @@ def position(reconstruction: pycolmap.Reconstruction, options: Options) -> bool:
     mapper = global_mapper_options(options).mapper
     positioning = mapper.get_global_positioning()
     positioning.min_num_view_per_track, positioning.use_gpu = 2, False
-    poses = sensor_from_rig_poses(reconstruction)
+    poses = _sensor_poses(reconstruction)
     positioning.refine_sensor_from_rig = any(np.isnan(pose.translation).any() for pose in poses)
-    metric = has_metric_rig(reconstruction)
+    metric = _has_metric_rig(reconstruction)
     if reconstruction.num_points3D() and pycolmap.run_global_positioning(
         positioning, pycolmap.PoseGraph(), reconstruction
     ):
@@ -127,21 +218,10 @@ def adjust(
             config.add_image(image_id)
     if len(config.images) < 2:
         return
-    if has_metric_rig(reconstruction) and not rigs:  # Holding a second frame would fight its scale.
+    if (
+        _has_metric_rig(reconstruction) and not rigs
+    ):  # Holding a second frame would fight its scale.
         config.set_constant_rig_from_world_pose(reconstruction.image(min(config.images)).frame_id)
     else:
         config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
     pycolmap.create_default_bundle_adjuster(adjustment, config, reconstruction).solve()
-
-
-def reprojection_error_px(reconstruction: pycolmap.Reconstruction) -> float | None:
-    """COLMAP's mean over the points in front of their cameras. All get their current errors."""
-    if not reconstruction.compute_num_observations():
-        return None
-    reconstruction.update_point_3d_errors()
-    error_px = reconstruction.compute_mean_reprojection_error()
-    if error_px < _BEHIND_CAMERA_PX:
-        return error_px
-    errors_px = [point.error for point in reconstruction.points3D.values()]
-    in_front = [error for error in errors_px if 0.0 <= error < _BEHIND_CAMERA_PX]
-    return float(np.mean(in_front)) if in_front else None

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import pycolmap
 from scipy import sparse
 
-from ..solver.graphs import backbone, connected_components, spanning_forest
-from ..solver.ranges import consecutive_ranges, rows_in
-from .matches import Matches
+from ..io.matches import Matches
+from ..io.model import Model
+from ..solver.linalg.graphs import backbone, connected_components, spanning_forest
+from ..support.ranges import consecutive_ranges, rows_in
 
 # Tracks vote for pairs at these distances along them: all up to 16, then ever fewer. So the work
 # grows with the number of observations, and not with the square of the tracks' lengths.
@@ -27,22 +27,18 @@ class Observations:
     """All of a model's, image by image."""
 
     image_ids: list[int]
-    point_ids: list[int]
+    num_points: int
     image: np.ndarray  # (observations,) indices into `image_ids`.
-    point: np.ndarray  # (observations,) indices into `point_ids`.
+    point: np.ndarray  # (observations,) indices into the model's points.
     xy: np.ndarray  # (observations, 2) pixels.
 
     @staticmethod
-    def of(reconstruction: pycolmap.Reconstruction, image_ids: list[int]) -> Observations:
-        counts, ids, xy = [], [], [np.empty((0, 2))]
-        for image_id in image_ids:
-            points2D = list(reconstruction.image(image_id).get_observation_points2D())
-            counts.append(len(points2D))
-            ids += [point.point3D_id for point in points2D]
-            xy.append(np.reshape([point.xy for point in points2D], (-1, 2)))
-        point_ids, point = np.unique(np.array(ids, np.uint64), return_inverse=True)
-        image = np.repeat(np.arange(len(image_ids)), counts)
-        return Observations(image_ids, point_ids.tolist(), image, point, np.vstack(xy))
+    def of(model: Model) -> Observations:
+        point2D = model.point2D_of_observation
+        order = np.argsort(point2D)
+        xy = np.vstack([image.points2D for image in model.images.values()])[point2D[order]]
+        image, point = model.image_of_observation, model.points.point_of_observation
+        return Observations(list(model.images), len(model.points), image[order], point[order], xy)
 
     @property
     def ranges(self) -> np.ndarray:
@@ -59,7 +55,7 @@ def matches_from_tracks(observations: Observations, min_num_matches: int) -> Mat
     image, point = observations.image[unique], observations.point[unique]
     pairs = _choose_pairs(image, point, num_images)
 
-    shape = num_images, len(observations.point_ids)
+    shape = num_images, observations.num_points
     keypoint_plus_one = sparse.csr_array(
         (unique - ranges[image, 0] + 1, (image, point)), shape=shape
     )

@@ -5,12 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..colmap.model import read_model
-from ..colmap.names import match_names
 from ..colmap.poses import camera_rotations
-from ..colmap.reconstruction import image_names
 from ..errors import InputError
-from ..solver.rotations import angles_deg, geodesic_average, inverse
+from ..io.model_folder import read_model
+from ..io.names import match_names
+from ..solver.linalg.rotations import angles_deg, geodesic_average, inverse
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ class Reference:
 
     def __init__(self, path: Path, names: list[str], others: Path | str = "the input") -> None:
         self.model = read_model(path)
-        self.image_ids = match_names(dict(enumerate(names)), image_names(self.model))
+        self.image_ids = match_names(dict(enumerate(names)), self.model.names)
         if not self.image_ids:
             raise InputError(f"{path}: no image names in common with {others}")
         self.cam_from_world = np.full((len(names), 3, 3), np.nan)

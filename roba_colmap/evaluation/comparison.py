@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..messages import listing, printable
+from ..support.messages import listing, printable
 from .alignment import RotationErrors
 from .report import dump_json, errors_table
 

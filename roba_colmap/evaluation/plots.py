@@ -13,8 +13,8 @@ import numpy as np
 import pycolmap
 
 from ..errors import OptionError
-from ..folders import check_writable, replacing
-from ..messages import printable
+from ..io.folders import check_writable, replacing
+from ..support.messages import printable
 from .comparison import Comparison
 from .report import Report
 

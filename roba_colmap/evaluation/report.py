@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass, is_dataclass
 from typing import Generic, Literal, TypeVar
 
-from ..messages import listing, printable
+from ..support.messages import listing, printable
 from .alignment import RotationErrors
 
 Value = TypeVar("Value")
@@ -24,7 +24,7 @@ _CAMERA_NOTES: dict[CameraStatus, str] = {
     "not_demanded": "kept, as the matches demand no change",
     "undetermined": "kept, as the matches do not determine them",
     "unsupported": "kept, as such a camera model is not refined",
-    "held": "held",
+    "held": "fixed",
 }
 
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 import pycolmap
 
-from ..solver.ranges import consecutive_ranges
-from ..solver.rotations import exp
+from ..solver.linalg.rotations import exp
+from ..support.ranges import consecutive_ranges
 from .writer import SimulatedPair, SimulatedScene
 
 _WIDTH, _HEIGHT = 1600, 1200

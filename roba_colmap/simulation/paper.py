@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pycolmap
 
-from ..solver.rotations import exp
+from ..solver.linalg.rotations import exp
 from .writer import SimulatedPair, SimulatedScene
 
 _WIDTH, _HEIGHT, _FOCAL_PX = 640, 480, 525.0

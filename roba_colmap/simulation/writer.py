@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import pycolmap
 
-from ..colmap.averaging import write_images
-from ..colmap.database import PAIR_ID_BASE
-from ..colmap.model import write_model
-from ..colmap.reconstruction import build_reconstruction
-from ..colmap.records import ImageRecord, Records
+from ..colmap.reconstruction import write_images
+from ..io.assembly import assemble
+from ..io.database import PAIR_ID_BASE
+from ..io.model import Model
+from ..io.model_folder import write_model
+from ..io.records import ImageRecord, Records
 
 
 class SimulatedPair(NamedTuple):
@@ -36,7 +37,7 @@ class SimulatedScene:
     pairs: Iterable[SimulatedPair]  # A large scene yields them, once.
 
 
-def truth(scene: SimulatedScene) -> pycolmap.Reconstruction:
+def truth(scene: SimulatedScene) -> Model:
     """The true cameras and poses, without points."""
     records = Records(cameras={camera.camera_id: camera for camera in scene.cameras})
     for index, (rotation, centre) in enumerate(
@@ -46,7 +47,7 @@ def truth(scene: SimulatedScene) -> pycolmap.Reconstruction:
         records.images[index + 1] = ImageRecord(
             f"{index:06d}.jpg", scene.cameras[index].camera_id, pose
         )
-    return build_reconstruction(records)
+    return assemble(records)
 
 
 def write_truth(path: Path, scene: SimulatedScene) -> None:
@@ -57,7 +58,7 @@ def write_database(path: Path, scene: SimulatedScene) -> None:
     """Into a new file."""
     model = truth(scene)
     with closing(pycolmap.Database.open(path)) as database, pycolmap.DatabaseTransaction(database):
-        write_images(database, model, dict(enumerate(scene.keypoints, start=1)))
+        write_images(database, model, scene.keypoints)
     # Plain SQL writes millions of pairs several times faster than pycolmap.
     with closing(sqlite3.connect(path)) as connection, connection:
         connection.execute("PRAGMA journal_mode = DELETE")

@@ -1,1 +1,1 @@
-"""Arrays in, arrays out. Nothing here knows COLMAP or imports a sibling package."""
+"""Arrays in, arrays out. Nothing here knows COLMAP or its files."""

@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from . import graphs
-from .compiled import run
+from ..support.threads import run
+from . import tuning
 from .kernels.keypoints import change_lenses, drop_unusable_matches
 from .kernels.matches import PairArrays
+from .linalg import graphs
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class ViewGraph:
     camera_of_image: np.ndarray  # (images,) int32 indices into `lenses`.
     lenses: Lenses
     frame_of_image: np.ndarray  # (images,) int32. Each frame has one unknown rotation.
-    cam_from_rig: np.ndarray  # (images, 3, 3) float64, held.
+    cam_from_rig: np.ndarray  # (images, 3, 3) float64, fixed.
 
     @property
     def num_images(self) -> int:
@@ -96,7 +97,9 @@ class ViewGraph:
     @cached_property
     def backbone(self) -> np.ndarray:
         """Indices of few enough pairs for the costly early work."""
-        return graphs.backbone(self.num_frames, self.frame_pairs, self.num_matches, degree=6)
+        return graphs.backbone(
+            self.num_frames, self.frame_pairs, self.num_matches, tuning.BACKBONE_DEGREE
+        )
 
     def with_lens_params(self, params: np.ndarray) -> ViewGraph:
         """The same pixels, seen through other lenses."""
@@ -109,10 +112,10 @@ class ViewGraph:
         return graph
 
     def without_nan_bearings(self) -> ViewGraph:
-        """Drop the matches with a NaN bearing. This rearranges `matches`, and may empty pairs."""
+        """Drop the matches with a NaN bearing. This may empty pairs."""
         if not np.isnan(self.bearings[:, 0]).any():
             return self
-        ranges = self.match_ranges.copy()
-        args = self.bearings, self.keypoint_offsets, self.pairs, ranges, self.matches
+        ranges, matches = self.match_ranges.copy(), self.matches.copy()
+        args = self.bearings, self.keypoint_offsets, self.pairs, ranges, matches
         run(drop_unusable_matches, len(self.pairs), *args, work=self.total_matches)
-        return replace(self, match_ranges=ranges)
+        return replace(self, match_ranges=ranges, matches=matches)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..compiled import inline
+from .compiled import inline
 
 Vec = tuple[float, float, float]
 Mat = tuple[Vec, Vec, Vec]  # Rows.

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from ..compiled import inline, kernel, prefetch, routine, variable
 from .algebra import (
     IDENTITY,
     TINY,
@@ -31,6 +30,7 @@ from .algebra import (
     transpose,
     unit,
 )
+from .compiled import inline, kernel, prefetch, routine, variable
 from .matches import BLOCK_SIZE, PairArrays, count_blocks, gather
 
 LANES = 32

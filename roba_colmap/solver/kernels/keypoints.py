@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..compiled import kernel
 from .algebra import row, scale
+from .compiled import kernel
 from .matches import lens_of
 
 

@@ -6,8 +6,8 @@ blocks are 9x9, lens 1 and lens 2. A block's first three unknowns are frame 1's 
 
 import numpy as np
 
-from ..compiled import inline, kernel
 from .algebra import Vec, add_scaled, apply, matrix, row, set_row
+from .compiled import inline, kernel
 
 
 @inline

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiled import inline, prefetch, routine
+from .. import tuning
 from .algebra import (
     TINY,
     Mat,
@@ -26,11 +26,10 @@ from .algebra import (
     tangents,
     transpose,
 )
+from .compiled import inline, prefetch, routine
 
 # Not a power of two, or all rows of a block would compete for the same cache sets.
 BLOCK_SIZE = 248
-# Weights fall off at this many soft medians: 2.75 standard deviations of Gaussian noise.
-CUTOFF_RATIO = 4.5
 
 # Rows of the Jacobian, in triples. The residual rides along, so one Gram matrix holds the
 # Hessian, the gradient and the cost.
@@ -53,10 +52,6 @@ BLOCK = np.dtype(
 )
 Block = Any  # One record of that type.
 
-# The Sampson denominator vanishes at the epipole. This floors it within about half a degree.
-_EPIPOLE_FLOOR = 1e-4
-# In standard deviations of a pair's parallax.
-_PARALLAX_CUTOFF = 2.5
 # Residuals below this are rounding in the float32 keypoints.
 MIN_SCALE_PX = 1e-4
 
@@ -139,7 +134,7 @@ def _epipolar(a: Vec, b: Vec, geometry: Geometry) -> tuple[float, float, Vec, Ve
     axis2 = transpose(geometry.cam1_from_cam2)[2]
     move_a, variance_a = _noise_response(a, normal_a, (0.0, 0.0, 1.0), geometry.lens1)
     move_b, variance_b = _noise_response(b, normal_b, axis2, geometry.lens2)
-    floor = _EPIPOLE_FLOOR * (variance_a + variance_b) + 1e-30
+    floor = tuning.EPIPOLE_FLOOR * (variance_a + variance_b) + 1e-30
     return dot(a, normal_a), dot(move_a, normal_a) + dot(move_b, normal_b) + floor, move_a, move_b
 
 
@@ -277,7 +272,7 @@ def favour_typical_parallax(block: Block, count: int, geometry: Geometry) -> Non
             second += weight * offset * offset
         centre += first / total
         variance = max(second / total - (first / total) ** 2, 1e-20)
-        gain = 1.0 / (_PARALLAX_CUTOFF**2 * variance)
+        gain = 1.0 / (tuning.PARALLAX_CUTOFF**2 * variance)
     for i in range(padded(count)):
         block.weight[i] /= (1.0 + gain * (block.parallax[i] - centre) ** 2) ** 2
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled import inline, kernel, routine, variable
+from .. import tuning
 from .algebra import (
     IDENTITY,
     Mat,
@@ -24,9 +24,9 @@ from .algebra import (
     transpose,
     unit,
 )
+from .compiled import inline, kernel, routine, variable
 from .matches import (
     BLOCK_SIZE,
-    CUTOFF_RATIO,
     LENS1,
     NUM_ROWS,
     RESIDUAL,
@@ -48,15 +48,6 @@ from .matches import (
     soft_median,
     weigh,
 )
-
-# A pair looks for another baseline while its median residual is this many times the noise.
-_SEARCH_RATIO = 2.0
-# Two-match samples for a baseline. One of them is clean 97 % of the time at half outliers.
-_NUM_SAMPLES = 12
-# The baseline moves by at most this many radians in a step, as far as its linearisation holds.
-_MAX_BASELINE_STEP = 0.3
-# Likewise the rotation that a pair asks for, by damping in proportion to the pair's cost.
-_MAX_ROTATION_STEP = 0.25
 
 
 class PairFits(NamedTuple):
@@ -100,10 +91,10 @@ def _search_baseline(
     if median_px < math.inf:
         evaluate(block, count, geometry)
         median_px = soft_median(block, count, median_px)
-    for sample in range(_NUM_SAMPLES):
+    for sample in range(tuning.NUM_BASELINE_SAMPLES):
         if median_px <= good_px:
             break
-        first = sample * 5 % _NUM_SAMPLES * count // _NUM_SAMPLES
+        first = sample * 5 % tuning.NUM_BASELINE_SAMPLES * count // tuning.NUM_BASELINE_SAMPLES
         second = (first + (6 - sample % 4) * count // 11 + 1) % count
         baseline = cross(
             _epipolar_normal(block, first, geometry), _epipolar_normal(block, second, geometry)
@@ -137,7 +128,11 @@ def move_baseline(baseline: Vec, step_u: float, step_v: float) -> Vec:
     u, v = tangents(baseline)
     length = math.sqrt(step_u * step_u + step_v * step_v)
     step = add_scaled(scale(step_u, u), step_v, v)
-    return unit(add_scaled(baseline, _MAX_BASELINE_STEP / max(length, _MAX_BASELINE_STEP), step))
+    return unit(
+        add_scaled(
+            baseline, tuning.MAX_BASELINE_STEP_RAD / max(length, tuning.MAX_BASELINE_STEP_RAD), step
+        )
+    )
 
 
 @routine
@@ -146,7 +141,7 @@ def _store(gram: np.ndarray, cam1_from_world: Mat, out: PairEquations, pair: int
     size = out.gradients.shape[1]
     world_from_cam1 = transpose(cam1_from_world)
     for i in range(ROTATION, LENS1):
-        gram[i, i] += abs(gram[RESIDUAL, RESIDUAL]) / (2 * _MAX_ROTATION_STEP) ** 2
+        gram[i, i] += abs(gram[RESIDUAL, RESIDUAL]) / (2 * tuning.MAX_ROTATION_STEP_RAD) ** 2
     for i in range(ROTATION + size):
         turned = apply(world_from_cam1, (gram[i, 3], gram[i, 4], gram[i, 5]))
         gram[i, 3], gram[i, 4], gram[i, 5] = turned
@@ -212,9 +207,9 @@ def linearize_pairs(
             count = gather(block, graph, pair, index, num_blocks)
             if index == 0 and concentric:
                 median_px = _concentric_median(block, count, geometry, median_px)
-            elif index == 0 and median_px > _SEARCH_RATIO * noise_px:
+            elif index == 0 and median_px > tuning.SEARCH_RATIO * noise_px:
                 geometry = _search_baseline(
-                    block, count, geometry, median_px, _SEARCH_RATIO * noise_px
+                    block, count, geometry, median_px, tuning.SEARCH_RATIO * noise_px
                 )
                 set_row(fits.baselines, pair, geometry.baseline)
             for axis in range(num_axes):
@@ -226,7 +221,7 @@ def linearize_pairs(
                 if index == 0 and not concentric:
                     median_px = soft_median(block, count, median_px)
                 num_inliers += count_within(block, count, inlier_px)
-                weigh(block, count, CUTOFF_RATIO * max(median_px, noise_px))
+                weigh(block, count, tuning.CUTOFF_RATIO * max(median_px, noise_px))
                 if cautious and not concentric:
                     favour_typical_parallax(block, count, geometry)
                 accumulate_gram(block, count, num_rows)

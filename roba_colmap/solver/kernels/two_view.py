@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled import kernel, routine, variable
+from .. import tuning
 from .algebra import (
     IDENTITY,
     Mat,
@@ -32,8 +32,8 @@ from .algebra import (
     turn,
     unit,
 )
+from .compiled import kernel, routine, variable
 from .matches import (
-    CUTOFF_RATIO,
     LENS1,
     RESIDUAL,
     ROTATION,
@@ -51,15 +51,6 @@ from .matches import (
     weigh,
 )
 from .sampson import eliminate_baseline, move_baseline, pair_geometry
-
-_SAMPLE_SIZE = 64
-_MAX_ITERATIONS = 15
-_MAX_STEP_RAD = 0.3
-_SAME_BASELINE_COSINE = math.cos(math.radians(15.0))
-# First baselines, as (along the mean bearing, across, across): sideways ones and one forward.
-_SEEDS = np.array(
-    [[0, 1, 0], [0, 0, 1], [1, 0, 0], [0.5, 1, 1], [0.5, 1, -1], [0.5, -1, 1], [0.5, -1, -1]]
-)
 
 
 class RelativePoses(NamedTuple):
@@ -103,10 +94,10 @@ def _overlay(block: Block, count: int) -> tuple[Mat, Vec]:
 @routine
 def _descend(block: Block, count: int, geometry: Geometry, cautious: bool) -> Geometry:
     gram, num_rows, median_px = block.gram, variable(LENS1), 10.0
-    for _ in range(_MAX_ITERATIONS):
+    for _ in range(tuning.MAX_POSE_ITERATIONS):
         linearize(block, count, geometry)
         median_px = soft_median(block, count, median_px)
-        weigh(block, count, CUTOFF_RATIO * median_px)
+        weigh(block, count, tuning.CUTOFF_RATIO * median_px)
         if cautious:
             favour_typical_parallax(block, count, geometry)
         clear_gram(block, num_rows)
@@ -119,7 +110,7 @@ def _descend(block: Block, count: int, geometry: Geometry, cautious: bool) -> Ge
         gradient = gram[RESIDUAL, 3], gram[RESIDUAL, 4], gram[RESIDUAL, 5]
         step = scale(-1.0, solve(hessian, gradient))
         length = math.sqrt(dot(step, step))
-        step = scale(_MAX_STEP_RAD / max(length, _MAX_STEP_RAD), step)
+        step = scale(tuning.MAX_POSE_STEP_RAD / max(length, tuning.MAX_POSE_STEP_RAD), step)
         step_u = gram[0, RESIDUAL] + dot((gram[0, 3], gram[0, 4], gram[0, 5]), step)
         step_v = gram[1, RESIDUAL] + dot((gram[1, 3], gram[1, 4], gram[1, 5]), step)
         rotation = turn(step, geometry.cam1_from_cam2)
@@ -152,20 +143,20 @@ def estimate_relative_poses(
 ) -> None:
     block = scratch[0]
     for pair in range(start, stop):
-        stride = count_blocks(graph, pair, variable(_SAMPLE_SIZE))
+        stride = count_blocks(graph, pair, variable(tuning.POSE_SAMPLE_SIZE))
         count = gather(block, graph, pair, variable(0), stride)
         overlay, forward = _overlay(block, count)
         u, v = tangents(forward)
         cam1_from_seed = transpose((forward, u, v))
         best = other = pair_geometry(graph, pair, overlay, forward)
         best_px = other_px = math.inf
-        for seed in range(len(_SEEDS)):
-            baseline = unit(apply(cam1_from_seed, row(_SEEDS, seed)))
+        for seed in range(len(tuning.BASELINE_SEEDS)):
+            baseline = unit(apply(cam1_from_seed, row(tuning.BASELINE_SEEDS, seed)))
             found = pair_geometry(graph, pair, overlay, baseline)
             # Caution pays among repeated structure and costs precision elsewhere, so try both.
             found = _descend(block, count, found, seed % 2 == 0)
             found_px = _misfit_px(block, count, found)
-            distinct = abs(dot(found.baseline, best.baseline)) < _SAME_BASELINE_COSINE
+            distinct = abs(dot(found.baseline, best.baseline)) < tuning.SAME_BASELINE_COSINE
             if found_px < best_px:
                 best, best_px, found, found_px = found, found_px, best, best_px
             if distinct and found_px < other_px:

@@ -1,0 +1,1 @@
+"""The entry points. Each is short, and reads as the data flow of its job."""

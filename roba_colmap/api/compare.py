@@ -1,0 +1,105 @@
+"""Compare two models' rotations, with each other and with a database's matches."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..colmap.poses import camera_rotations
+from ..errors import InputError
+from ..evaluation.alignment import Reference, summarize
+from ..evaluation.comparison import Comparison, ImageError, MatchScore
+from ..evaluation.plots import can_plot, check_plot_path, plot_comparison
+from ..io.folders import check_writable, write_file
+from ..io.model import Model
+from ..io.model_folder import read_model
+from ..options import StrPath
+from ..solver.robust.assessment import find_inliers
+from ..solver.robust.descent import Estimate, fit_baselines
+from ..stages.bearings import in_own_pixels, view_graph_of
+from ..stages.job import Job, running
+from ..stages.read import scene_from_model
+
+_INLIER_PX = 1.0
+_NUM_BASELINE_ITERATIONS = 8
+
+
+def compare(
+    input_path1: StrPath,
+    input_path2: StrPath,
+    *,
+    database_path: StrPath | None = None,
+    output_path: StrPath | None = None,
+    plot_path: StrPath | None = None,
+) -> Comparison:
+    """Compare the rotations of the images that two models share by name.
+
+    Args:
+        input_path1: A COLMAP model. Its translations may be NaN.
+        input_path2: Another.
+        database_path: If given, each model is also scored on this database's matches.
+        output_path: A folder for `comparison.json`, and with the extra `plot` for `comparison.png`.
+        plot_path: Where to draw the figure instead.
+
+    Raises:
+        RobaError: For bad input or an unwritable output.
+    """
+    path1, path2 = Path(input_path1), Path(input_path2)
+    with running(None) as job:
+        if output_path is not None:
+            check_writable(Path(output_path), ["comparison.json"])
+            if plot_path is None and can_plot():
+                plot_path = Path(output_path, "comparison.png")
+        if plot_path is not None:
+            check_plot_path(Path(plot_path))
+
+        model = read_model(path1)
+        image_ids, names = zip(*model.names.items(), strict=True)
+        other = Reference(path2, list(names), path1)
+        shared = np.array(sorted(other.image_ids))
+        errors_deg = other.errors_deg(camera_rotations(model), [shared])[:, shared]
+        shared2 = set(other.image_ids.values())
+        score1 = score2 = None
+        if database_path is not None:
+            score1 = _score(model, path1, {image_ids[i] for i in shared}, Path(database_path), job)
+            score2 = _score(other.model, path2, shared2, Path(database_path), job)
+
+        images = [
+            ImageError(names[i], *errors)
+            for i, errors in zip(shared, errors_deg.T.tolist(), strict=True)
+        ]
+        comparison = Comparison(
+            **vars(summarize(*errors_deg)),
+            score1=score1,
+            score2=score2,
+            only_in_model1=[name for i, name in enumerate(names) if i not in other.image_ids],
+            only_in_model2=[name for i, name in other.model.names.items() if i not in shared2],
+            images=sorted(images, key=lambda image: -image.l1_deg),
+        )
+        if output_path is not None:
+            write_file(Path(output_path, "comparison.json"), comparison.to_json().encode())
+        if plot_path is not None:
+            plot_comparison(comparison, Path(plot_path))
+        return comparison
+
+
+def _score(
+    model: Model,
+    path: Path,
+    image_ids: set[int],
+    database_path: Path,
+    job: Job,
+) -> MatchScore:
+    """On the pairs among these images, each with the baseline that suits it best."""
+    scene = in_own_pixels(scene_from_model(model, path, database_path, job))
+    shared = [index for index, i in enumerate(scene.matches.image_ids) if i in image_ids]
+    scene = replace(scene, matches=scene.matches.keep_pairs_among(shared))
+    if not len(scene.matches.pairs):
+        raise InputError(
+            f"{database_path}: it has no verified pair of images that both models share"
+        )
+    graph, _ = view_graph_of(scene, job.options)
+    start = Estimate.start(graph, camera_rotations(model))
+    estimate = fit_baselines(start, _NUM_BASELINE_ITERATIONS)
+    num_inliers = find_inliers(estimate, _INLIER_PX)[1].sum()
+    return MatchScore(len(graph.pairs), estimate.noise_px, float(num_inliers / graph.total_matches))

@@ -1,0 +1,49 @@
+"""Run the whole job on a scene from the paper's simulation, beside COLMAP's averaging."""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+from ..evaluation.report import errors_table
+from ..io.folders import check_writable, replacing
+from ..io.model_folder import MODEL_FILES
+from ..options import Options
+from ..simulation.paper import SETTINGS, simulate
+from ..simulation.writer import write_database, write_truth
+from .refine import refine
+
+_SETTING = "Fewer views"
+
+
+def run_demo(output_path: str | None, options: Options) -> str:
+    """Return the text to show. Without `output_path`, nothing is kept."""
+    with tempfile.TemporaryDirectory(prefix="roba-colmap-") as temporary:
+        output = Path(temporary if output_path is None else output_path)
+        check_writable(output, MODEL_FILES)
+        scene, folder = (
+            simulate(SETTINGS[_SETTING], max(options.random_seed, 0)),
+            output / "simulation",
+        )
+        with replacing(folder) as new:
+            write_database(new / "database.db", scene)
+        write_truth(folder / "reference", scene)
+        database, reference = folder / "database.db", folder / "reference"
+        theirs = refine(
+            database_path=database,
+            output_path=folder / "colmap",
+            reference_path=reference,
+            stop_after="rotations",
+            options=replace(options, method="colmap"),
+        )
+        ours = refine(
+            database_path=database, output_path=output, reference_path=reference, options=options
+        )
+    assert theirs.reference and ours.reference
+    parts = [
+        f'The paper\'s simulation "{_SETTING}": {len(scene.centres)} cameras on a circle.',
+        str(replace(ours, reference=None)),
+        errors_table({"COLMAP": theirs.reference.after, "ROBA": ours.reference.after}),
+    ]
+    if output_path is not None:
+        parts.append(f"The model is in {output}, and the scene and COLMAP's result in {folder}.")
+    return "\n\n".join(parts)

@@ -1,0 +1,1 @@
+"""Bytes on disk: databases, models, image lists, and replacing the files of a folder."""

@@ -1,0 +1,57 @@
+"""Matched keypoints, wherever they came from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Matches:
+    image_ids: list[int]  # In the model that goes with these matches.
+    keypoints: list[np.ndarray]  # For each of those images, (n, 2) pixels.
+    pairs: np.ndarray  # (pairs, 2) int32 indices into `image_ids`.
+    ranges: np.ndarray  # (pairs, 2) int64 start and stop in `indices`.
+    indices: np.ndarray  # (matches, 2) uint32 indices into the pair's keypoints.
+    num_skipped_pairs: int = 0  # Those that the source had, but that are not here.
+    num_skipped_matches: int = 0
+
+    def keep_pairs(self, kept: np.ndarray) -> Matches:
+        return replace(
+            self,
+            pairs=self.pairs[kept],
+            ranges=self.ranges[kept],
+            num_skipped_pairs=self.num_skipped_pairs + int(np.count_nonzero(~kept)),
+            num_skipped_matches=self.num_skipped_matches + int(np.diff(self.ranges[~kept]).sum()),
+        )
+
+    def keep_pairs_among(self, images: Sequence[int]) -> Matches:
+        first, second = np.isin(self.pairs, images).T
+        return self.keep_pairs(first & second)
+
+    def keep_images(self, images: Sequence[int]) -> Matches:
+        """Those at these indices, in this order."""
+        new_index = np.full(len(self.image_ids), -1, np.int32)
+        new_index[list(images)] = np.arange(len(images))
+        kept = self.keep_pairs_among(images)
+        return replace(
+            kept,
+            image_ids=[self.image_ids[i] for i in images],
+            keypoints=[self.keypoints[i] for i in images],
+            pairs=new_index[kept.pairs],
+        )
+
+    @property
+    def num_source_pairs(self) -> int:
+        return len(self.pairs) + self.num_skipped_pairs
+
+    @property
+    def num_source_matches(self) -> int:
+        return int(np.diff(self.ranges).sum()) + self.num_skipped_matches
+
+    @property
+    def keypoint_offsets(self) -> np.ndarray:
+        """(images + 1,) int64: where each image starts if all keypoints are put in a row."""
+        return np.cumsum([0, *map(len, self.keypoints)], dtype=np.int64)

@@ -1,0 +1,148 @@
+"""How kernels are compiled and cached.
+
+Kernels release the GIL, allocate nothing and work on a range of items whose outputs no other
+range touches. Two things here are beyond numba's documented interface: some compiler options, and
+choosing the cache's folder. If a later numba changes them, kernels run slower or uncached.
+"""
+
+import hashlib
+import os
+import threading
+import zlib
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import event
+from numba.extending import intrinsic
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _if_known(**options: bool) -> dict[str, bool]:
+    """Those of these undocumented options that this numba has."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",  # A zero check on each division would block vectorisation.
+    "fastmath": {"contract", "reassoc", "nsz"},  # NaN and infinity keep their meaning.
+    # Threads would contend for the reference counts of shared arrays. Wrappers take compile time.
+    **_if_known(_nrt=False, no_cfunc_wrapper=True),
+}
+_INNER_OPTIONS: dict[str, Any] = _OPTIONS | _if_known(no_cpython_wrapper=True)
+
+
+def _cache_dir() -> str:
+    """Name the cache after all kernel sources, as numba only notices edits to a kernel's file."""
+    folder = Path(__file__).parent
+    sources = [*sorted(folder.glob("*.py")), folder.parent / "tuning.py"]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return os.path.join(os.environ.get("NUMBA_CACHE_DIR") or user_cache, "roba_colmap", digest)
+
+
+_CACHE_DIR = _cache_dir()
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, on first use, and cache it on disk if possible."""
+    try:
+        config: Any = numba.config
+        previous, config.CACHE_DIR = config.CACHE_DIR, _CACHE_DIR
+        try:
+            return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        finally:
+            config.CACHE_DIR = previous
+    except (AttributeError, RuntimeError):  # The setting is gone, or no folder is writable.
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def routine(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    return cast(Function, numba.njit(**_INNER_OPTIONS)(function))
+
+
+def inline(function: Function) -> Function:
+    """Compile a function into its callers, so that their loops still vectorise."""
+    return cast(Function, numba.njit(forceinline=True, **_INNER_OPTIONS)(function))
+
+
+# Wraps a constant argument of a routine, which numba would otherwise compile anew for its value.
+variable = cast(Callable[[int], int], np.int64)
+
+
+@intrinsic
+def _prefetch(typing_context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        int32, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+        for_reading, keep_close, as_data = (int32(value) for value in (0, 3, 1))
+        kind = ir.FunctionType(ir.VoidType(), [pointer, int32, int32, int32])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        start = builder.inttoptr(args[0], pointer)
+        builder.call(function, [start, for_reading, keep_close, as_data])
+
+    return numba.void(address), generate
+
+
+@inline
+def prefetch(array: np.ndarray) -> None:
+    """Start loading the beginning of an array into the cache."""
+    _prefetch(array.ctypes.data)  # type: ignore[call-arg]
+
+
+class _Digest:
+    """Stands in for a compressor whose output only has to be a unique tag."""
+
+    def __init__(self) -> None:
+        self._hash = hashlib.sha256()
+
+    def compress(self, data: bytes) -> bytes:
+        self._hash.update(data)
+        return b""
+
+    def flush(self) -> bytes:
+        return self._hash.digest()[:12]
+
+
+class _CompileListener(event.Listener):
+    """Announces the first compilation, and keeps the compiling thread away from zlib during each.
+
+    pycolmap 4.2's Linux wheels export a second zlib. If they are imported before Python's `zlib`,
+    the two get mixed, and the next deflate aborts the process. numba deflates its flags only to
+    tag symbols with them, which a hash does as well. It compiles under a lock, one job at a time.
+    """
+
+    def __init__(self, announce: Callable[[], None]) -> None:
+        self._pending = [announce]
+        self._replaced: list[Any] = []
+
+    def on_start(self, event: Any) -> None:
+        if self._pending:
+            self._pending.pop()()
+        real, compiler = zlib.compressobj, threading.get_ident()
+
+        def compressobj(*args: Any, **kwargs: Any) -> Any:
+            return _Digest() if threading.get_ident() == compiler else real(*args, **kwargs)
+
+        self._replaced.append(getattr(real, "real", real))
+        compressobj.real = self._replaced[-1]  # type: ignore[attr-defined]
+        zlib.compressobj = compressobj
+
+    def on_end(self, event: Any) -> None:
+        if self._replaced and (real := self._replaced.pop()) and not self._replaced:
+            zlib.compressobj = real
+
+
+def compiling(announce: Callable[[], None]) -> AbstractContextManager[Any]:
+    """Make it safe to compile inside the block, and call back once if that happens."""
+    return event.install_listener("numba:compile", _CompileListener(announce))

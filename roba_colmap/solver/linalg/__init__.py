@@ -1,0 +1,1 @@
+"""Rotations, graphs and sparse linear solvers."""

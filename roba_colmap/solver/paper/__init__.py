@@ -1,0 +1,1 @@
+"""The published cost: its moments, Adam and Levenberg-Marquardt."""

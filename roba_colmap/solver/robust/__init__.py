@@ -1,0 +1,1 @@
+"""The default method. Start reading at `solve.py`."""

@@ -1,0 +1,114 @@
+"""First rotations: robust averaging of relative rotations that are estimated from the matches."""
+
+import numpy as np
+from scipy.sparse import csgraph
+from scipy.spatial.transform import Rotation
+
+from ...support.threads import run
+from .. import tuning
+from ..kernels.matches import BLOCK
+from ..kernels.two_view import RelativePoses, estimate_relative_poses
+from ..linalg.graphs import adjacency, backbone, spanning_forest
+from ..linalg.linear import NormalEquations, plan_layout
+from ..linalg.rotations import angles_deg, exp, identities, inverse
+from ..view_graph import ViewGraph
+from .descent import Estimate, settle
+
+
+def relative_poses(graph: ViewGraph) -> RelativePoses:
+    count = len(graph.pairs)
+    poses = RelativePoses(np.empty((count, 2, 3, 3)), np.empty((count, 2, 3)), np.empty((count, 2)))
+    run(estimate_relative_poses, count, graph.arrays, poses, work=5000 * count, scratch=BLOCK)
+    return poses
+
+
+def average_rotations(graph: ViewGraph) -> np.ndarray:
+    """(frames, 3, 3) rig_from_world, with an arbitrary world frame for each component."""
+    graph = graph.select(
+        backbone(graph.num_frames, graph.frame_pairs, graph.num_matches, tuning.START_DEGREE)
+    )
+    poses = relative_poses(graph)
+    first = _average(graph, poses.cam1_from_cam2[:, 0], poses.misfit_px[:, 0])
+    ambiguous = poses.misfit_px[:, 1] < tuning.AMBIGUITY_RATIO * poses.misfit_px[:, 0]
+    ambiguous[ambiguous] = (
+        angles_deg(*poses.cam1_from_cam2[ambiguous].swapaxes(0, 1)) > tuning.MIN_AMBIGUITY_DEG
+    )
+    if ambiguous.mean() < tuning.MIN_AMBIGUOUS_SHARE:
+        return first
+
+    # Only more views tell a plane's two poses apart, so try each family as a whole.
+    candidates = [first]
+    for second in _split_into_families(graph, first, poses, ambiguous):
+        chosen = np.arange(len(graph.pairs)), second.astype(int)
+        candidates.append(_average(graph, poses.cam1_from_cam2[chosen], poses.misfit_px[chosen]))
+    settled = [settle(Estimate.start(graph, start)) for start in candidates]
+    # Along a straight path even many views fit both. The false family then turns as it moves.
+    tied_below = (
+        min(estimate.cost for estimate in settled) + tuning.TIE_PER_MATCH * graph.total_matches
+    )
+    turns_deg = [
+        angles_deg(*estimate.rig_from_world[graph.frame_pairs.T]).sum()
+        if estimate.cost <= tied_below
+        else np.inf
+        for estimate in settled
+    ]
+    return candidates[int(np.argmin(turns_deg))]
+
+
+def _split_into_families(
+    graph: ViewGraph, rig_from_world: np.ndarray, poses: RelativePoses, ambiguous: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each family, (pairs,) bool: where it takes the second pose.
+
+    A plane's false pose has its baseline near the plane's normal, so all of those are parallel.
+    """
+    baselines = poses.baselines @ graph.cam_from_world(rig_from_world)[graph.pairs[:, 0]]
+    trials = baselines[ambiguous][:: 1 + ambiguous.sum() // 16].reshape(-1, 3)
+    normal = trials[np.abs(baselines[ambiguous] @ trials.T).max(axis=1).sum(axis=0).argmax()]
+    second_is_nearer = np.diff(np.abs(baselines @ normal))[:, 0] > 0.0
+    return ambiguous & second_is_nearer, ambiguous & ~second_is_nearer
+
+
+def _average(graph: ViewGraph, cam1_from_cam2: np.ndarray, misfit_px: np.ndarray) -> np.ndarray:
+    """Iteratively reweighted least squares: first for the L1 norm, then for Geman-McClure."""
+    cam_from_rig = graph.cam_from_rig
+    rig1_from_rig2 = inverse(cam_from_rig[graph.pairs[:, 0]]) @ cam1_from_cam2
+    rig1_from_rig2 = rig1_from_rig2 @ cam_from_rig[graph.pairs[:, 1]]
+    strength = np.sqrt(graph.num_matches) / np.maximum(misfit_px, np.median(misfit_px))
+
+    rig_from_world = _chain_along_tree(graph, rig1_from_rig2, strength)
+    measured = Rotation.from_matrix(rig1_from_rig2)
+    layout = plan_layout(graph.frame_pairs, graph.num_frames)
+    isotropic = identities(len(graph.pairs))
+    for iteration, scale in enumerate(
+        np.radians(tuning.L1_FLOORS_DEG + tuning.AVERAGING_CUTOFFS_DEG)
+    ):
+        current = Rotation.from_matrix(rig_from_world)
+        first, second = (current[frames] for frames in graph.frame_pairs.T)
+        residuals = (first.inv() * measured * second).as_rotvec()
+        ratio = 1.0 + np.sum(residuals**2, axis=1) / scale**2
+        weights = strength * ratio ** (-0.5 if iteration < len(tuning.L1_FLOORS_DEG) else -2.0)
+        equations = NormalEquations(layout, isotropic, weights)
+        rig_from_world = rig_from_world @ exp(equations.solve(equations.sum_by_node(residuals)))
+    return rig_from_world
+
+
+def _chain_along_tree(
+    graph: ViewGraph, rig1_from_rig2: np.ndarray, strength: np.ndarray
+) -> np.ndarray:
+    count = graph.num_frames
+    tree = spanning_forest(count, graph.frame_pairs, strength)
+    edges = graph.frame_pairs[tree]
+    # One extra node above all components lets a single search find every parent.
+    roots = np.unique(graph.component_of_frame, return_index=True)[1]
+    links = np.vstack([edges, np.column_stack([roots, np.full_like(roots, count)])])
+    parent = csgraph.breadth_first_order(adjacency(count + 1, links), count, directed=False)[1]
+    parent[count] = count
+
+    rig_from_parent = identities(count + 1)
+    first_is_child = parent[edges[:, 0]] == edges[:, 1]
+    rig_from_parent[edges[first_is_child, 0]] = rig1_from_rig2[tree[first_is_child]]
+    rig_from_parent[edges[~first_is_child, 1]] = inverse(rig1_from_rig2[tree[~first_is_child]])
+    while np.any(parent != count):  # Each round doubles the reach.
+        rig_from_parent, parent = rig_from_parent @ rig_from_parent[parent], parent[parent]
+    return rig_from_parent[:count]

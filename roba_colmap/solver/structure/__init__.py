@@ -1,0 +1,1 @@
+"""Tracks, positions and points, for given rotations."""

@@ -1,0 +1,65 @@
+"""Find a world frame again, which none of the costs determines."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from .. import tuning
+from ..linalg.rotations import exp, inverse
+
+
+class Similarity(NamedTuple):
+    scale: float
+    rotation: np.ndarray  # (3, 3)
+    translation: np.ndarray  # (3,)
+
+    def apply(self, positions: np.ndarray) -> np.ndarray:
+        return self.scale * positions @ self.rotation.T + self.translation
+
+
+def fit_turn(rays: np.ndarray, offsets: np.ndarray, image_of: np.ndarray) -> np.ndarray:
+    """The rotation G, and a shift for each image, that best make G rays ∥ offsets - shift."""
+    turn, starts = np.eye(3), np.flatnonzero(np.diff(image_of, prepend=-1))
+    for iteration in range(6):
+        distances = np.linalg.norm(offsets, axis=1)[:, None]
+        turned = rays @ turn.T
+        misses = np.cross(turned, offsets / distances)
+        sizes = np.linalg.norm(misses, axis=1)
+        if iteration == 0 and not np.median(sizes) < np.radians(tuning.MAX_MISS_DEG):
+            break
+        skew = np.cross(np.eye(3), turned[:, None])
+        rows = np.concatenate(
+            [skew / distances[..., None], -skew @ skew, misses[..., None]], axis=2
+        )
+        weights = 1.0 / (1.0 + (sizes / (3 * np.median(sizes) + 1e-12)) ** 2)
+        gram = np.add.reduceat(inverse(rows) @ (rows * weights[:, None, None]), starts)
+        gains = np.linalg.pinv(gram[:, :3, :3]) @ gram[:, :3, 3:]
+        reduced = np.sum(gram[:, 3:, 3:] - gram[:, 3:, :3] @ gains, axis=0)
+        step = np.linalg.lstsq(reduced[:3, :3], reduced[:3, 3], rcond=1e-9)[0]
+        turn = exp(step) @ turn
+        offsets = offsets - (gains @ np.append(-step, 1.0))[image_of]
+    return turn
+
+
+def fit_similarity(
+    source: np.ndarray, target: np.ndarray, *, rotate: bool, rescale: bool
+) -> Similarity:
+    """target_from_source for (n, 3) positions, unmoved by the few that went far astray."""
+    weights = 1.0 / (1.0 + _relative_norms(source - np.median(source, axis=0)) ** 2) ** 2
+    for _ in range(5):
+        source_mean, target_mean = (
+            np.average(x, axis=0, weights=weights) for x in (source, target)
+        )
+        a, b = source - source_mean, target - target_mean
+        rotation = Rotation.align_vectors(b, a, weights)[0] if rotate else Rotation.identity()
+        spreads = [np.sum(weights[:, None] * x**2) for x in (a, b)]
+        scale = np.sqrt(spreads[1] / spreads[0]) if rescale and min(spreads) > 0.0 else 1.0
+        weights = 1.0 / (1.0 + _relative_norms(scale * rotation.apply(a) - b) ** 2) ** 2
+    translation = target_mean - scale * rotation.apply(source_mean)
+    return Similarity(float(scale), rotation.as_matrix(), translation)
+
+
+def _relative_norms(vectors: np.ndarray) -> np.ndarray:
+    norms = np.linalg.norm(vectors, axis=1)
+    return norms / (3 * np.median(norms) + 1e-9 * norms.max() + 1e-100)

@@ -1,0 +1,94 @@
+"""The solver's tuning constants, by stage, each with its reason.
+
+Nearly all are ratios to a statistic of the data, such as the noise, and not absolute thresholds.
+"""
+
+import numpy as np
+
+# ---- Relative poses
+
+POSE_SAMPLE_SIZE = 64  # Matches. More cost time, and the refinement uses all of them anyway.
+MAX_POSE_ITERATIONS = 15  # A descent that needs more started in the wrong basin.
+MAX_POSE_STEP_RAD = 0.3  # As far as the linearisation holds.
+SAME_BASELINE_COSINE = np.cos(np.radians(15.0))  # Nearer baselines belong to one minimum.
+# First baselines, as (along the mean bearing, across, across): sideways ones and one forward.
+BASELINE_SEEDS = np.array(
+    [[0, 1, 0], [0, 0, 1], [1, 0, 0], [0.5, 1, 1], [0.5, 1, -1], [0.5, -1, 1], [0.5, -1, -1]]
+)
+
+# ---- First rotations
+
+START_DEGREE = 4  # Relative poses are the dearest work for a pair, so dense graphs use fewer.
+# A scene counts as planar if this share of its pairs has a second pose that fits nearly as well.
+MIN_AMBIGUOUS_SHARE, AMBIGUITY_RATIO, MIN_AMBIGUITY_DEG = 0.25, 1.25, 1.0
+TIE_PER_MATCH = 0.03  # Two starts fit alike if their residuals are within 3 % of each other.
+# The scale of the loss falls through these, so that early steps can undo a wrong tree edge.
+L1_FLOORS_DEG = (20.0, 10.0, 5.0, 2.0, 1.0, 0.5, 0.5, 0.5)
+AVERAGING_CUTOFFS_DEG = (5.0, 5.0, 5.0)
+
+# ---- Weights
+
+CUTOFF_RATIO = 4.5  # A match's weight falls off at this many soft medians, or 2.75 sigma.
+PAIR_CUTOFF_RATIO = 2.0  # A whole pair's does where its median is this many times the noise.
+MAX_CONSISTENT_RATIO = 5.0  # Beyond this ratio a pair has under 3 % of the usual weight.
+VERIFIED_PX = 2.0  # Half of COLMAP's inlier threshold: a median that a correct pair can have.
+INLIER_SIGMAS = 4.0  # Real keypoint noise has heavier tails than Gaussian noise.
+PARALLAX_CUTOFF = 2.5  # In standard deviations of a pair's parallax, for the cautious descent.
+EPIPOLE_FLOOR = 1e-4  # The Sampson denominator vanishes at the epipole. Half a degree, squared.
+MAX_NOISE_SAMPLES = 20_000  # Pairs. They give the median to 1 %.
+
+# ---- Descent
+
+BACKBONE_DEGREE = 6  # The early work needs only a well-connected subset of the pairs.
+SEARCH_RATIO = 2.0  # A pair looks for another baseline while its median is this above the noise.
+NUM_BASELINE_SAMPLES = 12  # Of two matches. One is clean 97 % of the time at half outliers.
+MAX_BASELINE_STEP_RAD = 0.3  # As far as the linearisation holds.
+MAX_ROTATION_STEP_RAD = 0.25  # Likewise, by damping in proportion to the pair's cost.
+# The last step, in standard deviations of the solution. Further passes over the matches are only
+# worth their time while they are cheap.
+TOLERANCE_SMALL, TOLERANCE_LARGE, MAX_SMALL_MATCHES = 0.08, 1.0, 2_000_000
+
+# ---- Self-calibration
+
+LENS_PRIOR = np.array([0.3, 0.2, 0.2])  # Standard deviations of log focal length, k1 and k2.
+MAX_LENS_STEP = 0.2  # As far as the linearisation holds.
+MAX_LENS_CHANGE = np.array([np.log(10.0), 1.0, 1.0])  # No real lens is further from its guess.
+# What is left of the residuals when wrong lenses are corrected: of all pairs, and of one camera's.
+# Freeing correct lenses leaves about 0.95 and 0.8.
+DEMAND_OVERALL, DEMAND_ALONE = 0.9, 0.7
+# Where noise hides the residuals, a focal length counts as wrong if it moves by this many standard
+# deviations: for the cameras of most matches, or for one camera alone.
+SIGNIFICANT_OVERALL, SIGNIFICANT_ALONE = 3.5, 15.0
+# Systematic errors move a correct one too: by up to this much for one image, and for many.
+SLACK_ONE_IMAGE, SLACK_MANY_IMAGES = 0.015, 0.005
+MAX_FOCAL_DEVIATION = 0.1  # Of log focal length, per image. Above it, it is not determined.
+RESTART_CHANGE = 0.1  # Beyond this, the first rotations came from lenses too wrong to trust.
+FOCAL_SEEDS = (0.6, 1.5, 0.8)  # Multiples at which guessed focal lengths are also tried.
+MISFIT_RATIO = 1.3  # A camera whose residuals are this far above the noise may be stuck.
+
+# ---- Cameras at one place
+
+# Rough and guessed focal lengths can lend a panorama this much apparent parallax.
+ROUGH_PARALLAX_RAD, GUESSED_PARALLAX_RAD = np.radians([3.0, 15.0])
+MIN_AGREEMENT = 0.8  # The share of a group's pairs that must agree. The rest may be wrong.
+
+# ---- The paper's cost
+
+# The paper takes wrong pairs to be gone. Those this far from the first rotations, and this many
+# times the noise, are kept from its cost, much as COLMAP's averaging filters them.
+WRONG_PAIR_DEG, WRONG_PAIR_RATIO = 1.0, 10.0
+
+# ---- Uncertainty and assessment
+
+# With three axes each, these draws give a frame's deviation to about 6 % and 15 %.
+NUM_DRAWS_SMALL, NUM_DRAWS_LARGE, MAX_SMALL_PAIRS = 48, 8, 5000
+NUM_SAMPLED_IMAGES = 16  # Enough to tell how often a typical keypoint is matched.
+CONTRADICTION_RATIO = 0.5  # Of the typical inlier share. Sound images stay well above it.
+# An image is weakly constrained if its uncertainty is this many times the typical one and worth
+# mentioning, or if it is large by any standard.
+WEAK_RATIO, MIN_WEAK_DEG, ALWAYS_WEAK_DEG = 4.0, 0.05, 2.0
+
+# ---- The world frame
+
+MAX_FACING_POINTS = 500  # Of each image. More no longer sharpen the one rotation that is fitted.
+MAX_MISS_DEG = 10.0  # If the typical ray misses its point by more, the points are placeholders.

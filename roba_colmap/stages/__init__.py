@@ -1,0 +1,1 @@
+"""The steps of a job. Each takes values and returns new ones."""

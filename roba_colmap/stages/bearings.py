@@ -1,0 +1,55 @@
+"""From a scene's keypoints to the bearings of a view graph."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..colmap.bearings import build_view_graph
+from ..colmap.poses import camera_rotations
+from ..errors import InputError
+from ..options import MIN_NUM_MATCHES, Options
+from ..solver.robust.solve import solve_robust
+from ..solver.view_graph import ViewGraph
+from .read import Scene
+
+
+def in_own_pixels(scene: Scene) -> Scene:
+    """Convert keypoints of other cameras to the model's own, by way of their bearings.
+
+    Mappers never store what they calibrate, so those other cameras are calibrated anew.
+    """
+    if scene.keypoint_cameras is None:
+        return scene
+    model, any_camera = scene.model, next(iter(scene.keypoint_cameras.values()))
+    cameras = [scene.keypoint_cameras.get(i, any_camera) for i in model.images]
+    graph = build_view_graph(cameras, scene.matches, free_lenses=True)
+    graph = graph.select(graph.num_matches >= MIN_NUM_MATCHES)
+    if len(graph.pairs):
+        graph = solve_robust(graph, camera_rotations(model)).estimate.graph
+    bearings = np.split(graph.bearings.astype(np.float64), graph.keypoint_offsets[1:-1])
+    keypoints = [
+        model.camera_of(i).img_from_cam(rays) if len(rays) else rays[:, :2]
+        for i, rays in zip(model.images, bearings, strict=True)
+    ]
+    matches = replace(scene.matches, keypoints=keypoints)
+    return replace(scene, matches=matches, keypoint_cameras=None)
+
+
+def frees_lenses(scene: Scene, options: Options) -> bool:
+    if options.refine_intrinsics == "auto":
+        return options.method == "robust" and not scene.trusts_intrinsics
+    return bool(options.refine_intrinsics)
+
+
+def view_graph_of(scene: Scene, options: Options) -> tuple[ViewGraph, int]:
+    """The graph, with a frame for each image, and how many matches had no bearing."""
+    cameras = [scene.model.camera_of(i) for i in scene.model.images]
+    graph = build_view_graph(cameras, scene.matches, free_lenses=frees_lenses(scene, options))
+    enough = graph.num_matches >= options.min_num_matches
+    if not enough.any():
+        raise InputError(
+            f"{scene.source}: no pair has {options.min_num_matches} matches that its cameras can "
+            "turn into rays; are the camera parameters right?"
+        )
+    num_without_bearing = int(np.diff(scene.matches.ranges).sum()) - graph.total_matches
+    return graph if enough.all() else graph.select(enough), num_without_bearing

@@ -1,0 +1,45 @@
+"""The settings that hold while a job runs, and its clock. All are restored afterwards."""
+
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+
+from ..colmap.log import colmap_log
+from ..errors import OptionError
+from ..options import Options
+from ..solver.kernels.compiled import compiling
+from ..support.messages import collect_warnings, logger
+from ..support.progress import progress_bars
+from ..support.threads import threads
+
+
+@dataclass
+class Job:
+    options: Options
+    warnings: list[str]
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
+
+
+def _explain_delay() -> None:
+    logger.warning("compiling kernels for this machine; this takes up to half a minute, once")
+
+
+@contextmanager
+def running(options: Options | None) -> Iterator[Job]:
+    options = Options() if options is None else options
+    if not isinstance(options, Options):
+        raise OptionError(f"options must be a roba_colmap.Options, not a {type(options).__name__}")
+    with ExitStack() as stack:
+        warnings = stack.enter_context(collect_warnings())
+        stack.enter_context(colmap_log(options.verbose))
+        stack.enter_context(threads(options.num_threads))
+        stack.enter_context(progress_bars(options.progress))
+        stack.enter_context(compiling(_explain_delay))
+        yield Job(options, warnings)

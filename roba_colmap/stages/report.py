@@ -1,0 +1,169 @@
+"""Gather what the stages found into a report."""
+
+import math
+
+import numpy as np
+
+from ..colmap.bearings import camera_ids_of, is_refinable
+from ..colmap.poses import camera_rotations
+from ..colmap.reprojection import mean_error_px
+from ..evaluation.alignment import Reference, summarize
+from ..evaluation.report import (
+    BeforeAfter,
+    CameraReport,
+    CameraStatus,
+    ImageReport,
+    ImageStatus,
+    ModelReport,
+    Report,
+    Spread,
+    Usage,
+)
+from ..io.model import Model
+from ..options import Stage
+from ..solver.linalg.graphs import group_indices
+from ..solver.linalg.rotations import angles_deg
+from ..support.messages import listing, warn
+from .bearings import frees_lenses
+from .job import Job
+from .read import Scene
+from .refine import Solution
+
+_NOTICEABLE_RISE, _SUSPICIOUS_RISE = 1.001, 5.0
+
+
+def report(
+    scene: Scene,
+    solution: Solution,
+    models_by_folder: dict[str, Model],
+    job: Job,
+    stop_after: Stage | None = None,
+    reference: Reference | None = None,
+) -> Report:
+    """Without `stop_after`, the one model is a caller's own, and its points are left alone."""
+    matches, graph, refinement = scene.matches, solution.graph, solution.refinement
+    models = list(models_by_folder.values())
+    model_of_image = np.full(graph.num_images, -1)
+    first, last = solution.first_cam_from_world, solution.first_cam_from_world.copy()
+    for index, model in enumerate(models):
+        image_ids = list(model.images)
+        images = np.searchsorted(matches.image_ids, image_ids)
+        model_of_image[images], last[images] = index, camera_rotations(model)
+    written = model_of_image >= 0
+    change_deg = angles_deg(first, last)
+
+    errors_deg, against_reference = np.full((2, 2, graph.num_images), np.nan), None
+    if reference:
+        groups = group_indices(model_of_image + 1)[1:]
+        errors_deg = np.stack(
+            [reference.errors_deg(rotations, groups) for rotations in (first, last)]
+        )
+        if (compared := np.isfinite(errors_deg[0, 0])).any():
+            against_reference = BeforeAfter(
+                *(summarize(*errors[:, compared]) for errors in errors_deg)
+            )
+
+    first_error_px = mean_error_px(scene.model) if stop_after else None
+    error_px = mean_error_px(models[0]) if stop_after else None
+    if stop_after != "rotations" and first_error_px and error_px:
+        _warn_of_a_rise(first_error_px, error_px)
+
+    image_reports = _images(scene, solution, model_of_image, change_deg, errors_deg[:, 0])
+    if left_out := [image.name for image in image_reports if image.model is None]:
+        warn(f"left out of the model: {listing(left_out)}")
+    num_pairs, num_inliers = (
+        int(refinement.estimate.consistent.sum()),
+        int(solution.assessment.num_inliers.sum()),
+    )
+    num_images = sum(image.status in ("ok", "weak", "contradicts") for image in image_reports)
+    return Report(
+        method=job.options.method,
+        stop_after=stop_after or "rotations",
+        image_counts=Usage(num_images, graph.num_images - num_images),
+        pair_counts=Usage(num_pairs, matches.num_source_pairs - num_pairs),
+        match_counts=Usage(num_inliers, matches.num_source_matches - num_inliers),
+        num_matches_without_bearing=solution.num_without_bearing,
+        residual_px=BeforeAfter(*refinement.residuals_px),
+        change_deg=Spread(*(float(f(change_deg[written])) for f in (np.mean, np.median, np.max))),
+        reprojection_error_px=BeforeAfter(first_error_px, error_px),
+        reference=against_reference,
+        seconds=job.seconds,  # Not a copy, so the later stages appear too.
+        warnings=job.warnings,
+        models=[
+            ModelReport(folder, len(model.images), len(model.points))
+            for folder, model in models_by_folder.items()
+        ],
+        convergence=refinement.convergence,
+        cameras=_cameras(scene, solution, models, job),
+        images=image_reports,
+    )
+
+
+def _warn_of_a_rise(before_px: float, after_px: float) -> None:
+    cause = "a model that was already bundle-adjusted rarely improves, so you may prefer the input"
+    if after_px > _SUSPICIOUS_RISE * max(before_px, 0.2):
+        cause = "do the matches belong to this model? Prefer the input"
+    if after_px > _NOTICEABLE_RISE * before_px:
+        warn(f"the reprojection error rose from {before_px:.3f} to {after_px:.3f} px: {cause}")
+
+
+def _known(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def _images(
+    scene: Scene,
+    solution: Solution,
+    model_of_image: np.ndarray,
+    change_deg: np.ndarray,
+    errors_deg: np.ndarray,
+) -> list[ImageReport]:
+    found = solution.assessment
+
+    def status(i: int) -> ImageStatus:
+        if model_of_image[i] < 0:
+            return "unpositioned" if math.isfinite(found.inlier_share[i]) else "unmatched"
+        if found.contradicts[i]:
+            return "contradicts"
+        if math.isnan(found.uncertainty_deg[i]):
+            return "unconstrained"
+        return "weak" if found.weak[i] else "ok"
+
+    return [
+        ImageReport(
+            name=name,
+            status=status(i),
+            model=int(model_of_image[i]) if model_of_image[i] >= 0 else None,
+            num_pairs=int(found.num_pairs[i]),
+            inlier_share=_known(found.inlier_share[i]),
+            residual_px=_known(found.residual_px[i]),
+            change_deg=float(change_deg[i]),
+            uncertainty_deg=_known(found.uncertainty_deg[i]),
+            error_before_deg=_known(errors_deg[0, i]),
+            error_after_deg=_known(errors_deg[1, i]),
+        )
+        for i, name in enumerate(scene.names)
+    ]
+
+
+def _cameras(scene: Scene, solution: Solution, models: list[Model], job: Job) -> list[CameraReport]:
+    refinement, reports = solution.refinement, []
+    final = dict(solution.model.cameras)
+    for model in reversed(models):
+        final.update(model.cameras)
+    for index, camera_id in enumerate(camera_ids_of(scene.model)):
+        camera, first_params = final[camera_id], scene.model.cameras[camera_id].params.tolist()
+        params = camera.params.tolist()
+        status: CameraStatus = "not_demanded"
+        if refinement.refined_lenses[index] or params != first_params:
+            status = "refined"
+        elif not frees_lenses(scene, job.options):
+            status = "held"
+        elif not is_refinable(camera):
+            status = "unsupported"
+        elif refinement.undetermined_lenses[index]:
+            status = "undetermined"
+        reports.append(
+            CameraReport(camera_id, camera.model_name, status, BeforeAfter(first_params, params))
+        )
+    return reports

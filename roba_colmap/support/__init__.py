@@ -1,0 +1,1 @@
+"""What every layer needs: threads, progress, warnings and ranges of rows."""

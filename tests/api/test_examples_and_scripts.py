@@ -1,0 +1,84 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pycolmap
+from scenes import perturb, refine, write
+
+from roba_colmap import compare
+
+ROOT = Path(__file__).parents[2]
+
+
+def python(*arguments, **options):
+    result = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, **options)
+    assert result.returncode == 0, result.stderr[-2000:]
+    return result.stdout
+
+
+def test_post_process(work):
+    write(perturb(pycolmap.Reconstruction(work / "model"), 2.0), work / "model")
+    assert "px after" in python(ROOT / "examples/post_process.py", work / "model", work / "out")
+    assert compare(work / "out", work / "reference").mean_l1_deg < 0.05
+
+
+def test_compare_with_colmap(work):
+    python(ROOT / "examples/compare_with_colmap.py", work / "database.db", work / "out")
+    result = json.loads((work / "out" / "comparison.json").read_text())
+    assert result["score2"]["residual_px"] < result["score1"]["residual_px"]
+
+
+def test_global_sfm(data, tmp_path):
+    photos = sorted((data / "photos" / "Herz-Jesus-P8" / "images").glob("*.jpg"))
+    (tmp_path / "images").mkdir()
+    for path in photos[:5]:
+        shutil.copy(path, tmp_path / "images")
+    python(ROOT / "examples/global_sfm.py", tmp_path / "images", tmp_path / "out")
+    comparison = compare(tmp_path / "out", data / "scenes" / "Herz-Jesus-P8" / "reference")
+    assert comparison.num_images == 5 and comparison.mean_l1_deg < 0.3
+
+
+def test_build_scene(data, tmp_path):
+    source = data / "photos" / "Herz-Jesus-P8"
+    (tmp_path / "gt_dense_cameras").mkdir()
+    (tmp_path / "images").symlink_to(source / "images")
+    for path in sorted(source.glob("gt_dense_cameras/*"))[:3]:
+        shutil.copy(path, tmp_path / "gt_dense_cameras")
+    python(ROOT / "scripts/build_scene.py", tmp_path, tmp_path / "scene", "--max_image_size", "800")
+    errors = refine(tmp_path / "scene").reference.after
+    assert errors.num_images == 3 and errors.mean_l1_deg < 0.1
+
+
+def test_evaluate_scenes(work):
+    row = python(ROOT / "scripts/evaluate_scenes.py", work.parent).splitlines()[2].split("|")
+    assert row[1].strip() == "work" and float(row[7]) < float(row[3])
+
+
+def test_evaluate_simulation():
+    out = python(
+        ROOT / "scripts/evaluate_simulation.py", "--num_runs", "2", "--settings", "Fewer views"
+    )
+    assert "adam improves on averaging in 2 of 2 runs" in out
+
+
+def test_the_wheel_runs_outside_the_checkout_and_is_never_written_to(tmp_path):
+    source = shutil.copytree(ROOT / "roba_colmap", tmp_path / "source" / "roba_colmap").parent
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    python("-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, source)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    files = sorted((tmp_path / "site").rglob("*"))
+    assert tmp_path / "site" / "roba_colmap" / "py.typed" in files
+    environment = os.environ | {
+        "PYTHONPATH": str(tmp_path / "site"),
+        "PYTHONDONTWRITEBYTECODE": "1",
+    }
+    program = "import roba_colmap.cli as cli; print(cli.__file__); cli.main(['demo'])"
+    out = python("-c", program, cwd=tmp_path, env=environment)
+    assert str(tmp_path / "site") in out and "mean, L1" in out
+    assert sorted((tmp_path / "site").rglob("*")) == files

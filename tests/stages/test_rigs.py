@@ -1,0 +1,111 @@
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pycolmap
+import pytest
+from scenes import make_camera, make_poses, make_scene, perturb, refine, save, sql, write
+
+from roba_colmap.solver.linalg.rotations import angles_deg, exp
+
+CAM2_FROM_RIG = pycolmap.Rigid3d(
+    pycolmap.Rotation3d(exp(np.array([0.05, 0.3, -0.1]))), [-0.5, 0.05, 0.1]
+)
+
+
+def rig_scene(folder, known, connected=True):
+    rotations, centres = make_poses(np.random.default_rng(0), "arc", 6)
+    poses = []
+    for rotation, centre in zip(rotations, centres, strict=True):
+        rig_from_world = pycolmap.Rigid3d(pycolmap.Rotation3d(rotation), -rotation @ centre)
+        poses += [rig_from_world, CAM2_FROM_RIG * rig_from_world]
+    poses = (
+        np.array([p.rotation.matrix() for p in poses]),
+        np.array([p.inverse().translation for p in poses]),
+    )
+    scene = make_scene(count=12, camera=[make_camera(), make_camera(camera_id=2)] * 6, poses=poses)
+    scene = replace(
+        scene, pairs=[p for p in scene.pairs if connected or (p.image1 - p.image2) % 2 == 0]
+    )
+    path = save(scene, folder) / "database.db"
+    blob = np.r_[np.roll(CAM2_FROM_RIG.rotation.quat, 1), CAM2_FROM_RIG.translation].tobytes()
+    sql(path, "DELETE FROM rigs WHERE rig_id = 2; DELETE FROM frames WHERE frame_id % 2 = 0")
+    sql(path, "UPDATE frame_data SET frame_id = frame_id - 1 WHERE frame_id % 2 = 0")
+    sql(path, "INSERT INTO rig_sensors VALUES (1, 2, 0, ?)", blob if known else None)
+    return scene
+
+
+def cam2_from_rig(path):
+    model = pycolmap.Reconstruction(path)
+    assert (model.num_rigs(), model.num_reg_frames(), model.num_reg_images()) == (1, 6, 12)
+    return model.rig(1).sensor_from_rig(model.camera(2).sensor_id)
+
+
+@pytest.mark.parametrize("method", ["robust", "lm", "adam", "colmap"])
+@pytest.mark.parametrize("known", [True, False])
+def test_one_rotation_for_each_frame(method, known, tmp_path):
+    rig_scene(tmp_path, known)
+    report = refine(tmp_path, method=method)
+    limit_deg = 0.04 if method == "robust" else 0.2
+    found = cam2_from_rig(tmp_path / "out").rotation
+    assert np.degrees(found.angle_to(CAM2_FROM_RIG.rotation)) < (1e-6 if known else limit_deg)
+    assert report.reference.after.mean_l1_deg < limit_deg
+
+
+@pytest.mark.parametrize(
+    ("known", "stop_after"),
+    list(itertools.product([True, False], ["triangulation", "bundle_adjustment"])),
+)
+def test_rigs_get_positions(known, stop_after, tmp_path):
+    scene = rig_scene(tmp_path, known)
+    report = refine(tmp_path, stop_after=stop_after)
+    assert report.reprojection_error_px.after < 0.75 and report.models[0].num_points > 200
+    model = pycolmap.Reconstruction(tmp_path / "out")
+    span = np.linalg.norm(model.image(1).projection_center() - model.image(11).projection_center())
+    scale = span / np.linalg.norm(scene.centres[0] - scene.centres[10])
+    assert np.allclose(
+        cam2_from_rig(tmp_path / "out").translation / scale, CAM2_FROM_RIG.translation, atol=0.02
+    )
+    if known:
+        assert scale == pytest.approx(1, abs=0.02)
+
+
+def test_a_models_rig_is_kept(tmp_path):
+    rig_scene(tmp_path, known=True)
+    refine(tmp_path, output="model", stop_after="triangulation")
+    write(perturb(pycolmap.Reconstruction(tmp_path / "model"), 2.0), tmp_path / "model")
+    report = refine(
+        tmp_path, database=None, model="model", stop_after="bundle_adjustment", output_type="TXT"
+    )
+    assert report.reference.after.mean_l1_deg < 0.04
+    assert np.allclose(cam2_from_rig(tmp_path / "out").matrix(), CAM2_FROM_RIG.matrix(), atol=1e-12)
+    assert refine(tmp_path, model="out", output="again").warnings == []
+
+
+def test_a_known_rig_joins_cameras_that_share_no_matches(tmp_path):
+    scene = rig_scene(tmp_path, known=True, connected=False)
+    assert len(refine(tmp_path).models) == 1
+    first, second = (
+        pycolmap.Reconstruction(tmp_path / "out").image(i).cam_from_world() for i in (1, 12)
+    )
+    relative = (second * first.inverse()).rotation.matrix()
+    assert angles_deg(relative, scene.cam_from_world[11] @ scene.cam_from_world[0].T) < 0.1
+
+
+def test_an_unknown_rig_without_overlap_is_split(tmp_path):
+    rig_scene(tmp_path, known=False, connected=False)
+    report = refine(tmp_path)
+    assert [model.num_images for model in report.models] == [6, 6]
+    assert "camera 2" in report.warnings[0]
+
+
+@pytest.mark.parametrize("method", ["robust", "colmap"])
+@pytest.mark.parametrize("known", [True, False])
+@pytest.mark.parametrize("first", [0, 1])
+def test_only_one_camera_of_a_rig_is_listed(first, known, method, tmp_path):
+    rig_scene(tmp_path, known)
+    (tmp_path / "list.txt").write_text("\n".join(f"{i:06d}.jpg" for i in range(first, 12, 2)))
+    report = refine(
+        tmp_path, method=method, image_list_path=tmp_path / "list.txt", stop_after="triangulation"
+    )
+    assert report.models[0].num_images == 6 and report.reprojection_error_px.after < 1.0
