@@ -82,6 +82,7 @@ def _add_refine(parser: _Parser) -> None:
     parser.path("image_list_path", "FILE", "use only these images, one name on each line")
     parser.path("reference_path", "MODEL", "show the errors against this model, before and after")
     parser.path("plot_path", "FILE", "draw a figure, as .png, .pdf or .svg; needs matplotlib")
+    parser.option("use_triplets", "end method robust with points that three or more images see")
     parser.option("min_num_matches", "ignore pairs with fewer matches")
     parser.option("max_num_iterations", "adam takes all; the others stop on convergence")
     parser.option("adam_square_root", "sum the roots of the eigenvalues")

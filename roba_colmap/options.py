@@ -29,6 +29,9 @@ class Options:
     """Whether `robust` also solves for focal length and radial distortion. `auto` does so for a
     database's cameras where the matches demand it, and never for a model's."""
 
+    use_triplets: bool = True
+    """Whether `robust` ends with a step on points that three or more images see."""
+
     min_num_matches: int = 15
     """Pairs with fewer matches are ignored. A relative pose needs five."""
 
