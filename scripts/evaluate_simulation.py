@@ -65,7 +65,7 @@ def run_once(setting: Setting, work: str, seed: int) -> dict[str, np.ndarray]:
         for name, options in {"adam": ADAM, **ABLATIONS}.items():
             rotations[name] = solve(graph, averaged, options).estimate.rig_from_world
         rotations["lm"] = solve(
-            graph, average_rotations(graph), replace(DEFAULT, method="lm")
+            graph, average_rotations(graph, by_fit_alone=True), replace(DEFAULT, method="lm")
         ).estimate.rig_from_world
         solution = refine(scene, first_rotations(scene, job), job)
         rotations["robust"] = solution.refinement.estimate.rig_from_world

@@ -104,7 +104,9 @@ def _view_graph(
         match_ranges=consecutive_ranges(counts),
         matches=np.ascontiguousarray(indices, np.uint32),
         camera_of_image=np.zeros(num_images, np.int32),
-        lenses=Lenses(np.array([[_NOMINAL_FOCAL_PX, 0, 0]]), never, np.zeros((1, 3), bool), never),
+        lenses=Lenses(
+            np.array([[_NOMINAL_FOCAL_PX, 0, 0]]), never, np.zeros((1, 3), bool), never, never
+        ),
         frame_of_image=np.arange(num_images, dtype=np.int32),
         cam_from_rig=identities(num_images),
     )

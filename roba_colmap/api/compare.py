@@ -14,8 +14,7 @@ from ..io.folders import check_writable, write_file
 from ..io.model import Model
 from ..io.model_folder import read_model
 from ..options import StrPath
-from ..solver.robust.assessment import find_inliers
-from ..solver.robust.descent import Estimate, fit_baselines
+from ..solver.robust.descent import Estimate, find_inliers, fit_baselines
 from ..stages.bearings import in_own_pixels, view_graph_of
 from ..stages.job import Job, running
 from ..stages.read import scene_from_model

@@ -38,6 +38,17 @@ def is_refinable(camera: pycolmap.Camera) -> bool:
     return radial and not camera.params[camera.extra_params_idxs()[2:]].any()
 
 
+def is_calibrated(camera: pycolmap.Camera) -> bool:
+    """COLMAP's own guesses, from EXIF too, are centred, with one focal length and no distortion."""
+    params = camera.params.tolist()
+    centre = [params[i] for i in camera.principal_point_idxs()]
+    return (
+        centre != [camera.width / 2, camera.height / 2]
+        or len({params[i] for i in camera.focal_length_idxs()}) > 1
+        or any(params[i] for i in camera.extra_params_idxs())
+    )
+
+
 def _lenses(cameras: list[pycolmap.Camera], free: bool) -> Lenses:
     params, refinable = np.zeros((len(cameras), 3)), np.zeros((len(cameras), 3), bool)
     for index, camera in enumerate(cameras):
@@ -51,7 +62,7 @@ def _lenses(cameras: list[pycolmap.Camera], free: bool) -> Lenses:
             refinable[index, : 1 + len(radial)] = free
     perspective = np.array([camera.model_name in _POLYNOMIAL_MODELS for camera in cameras])
     guessed = np.array([not camera.has_prior_focal_length for camera in cameras])
-    return Lenses(params, perspective, refinable, guessed)
+    return Lenses(params, perspective, refinable, guessed, np.array([*map(is_calibrated, cameras)]))
 
 
 def with_lens(camera: pycolmap.Camera, lens_params: np.ndarray) -> pycolmap.Camera:

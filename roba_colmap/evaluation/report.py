@@ -1,7 +1,7 @@
 """What a refinement did. These classes are the format of `report.json`, field for field."""
 
 import json
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, field, is_dataclass
 from typing import Generic, Literal, TypeVar
 
 from ..support.messages import listing, printable
@@ -62,6 +62,16 @@ class ImageReport:
 
 
 @dataclass(frozen=True)
+class WeakLink:
+    """The best connection between two parts of a scene, which is still a poor one."""
+
+    name1: str
+    name2: str
+    num_matches: int
+    uncertainty_deg: float  # Of the two images' relative rotation.
+
+
+@dataclass(frozen=True)
 class CameraReport:
     camera_id: int
     model: str
@@ -97,6 +107,8 @@ class Report:
     convergence: list[float]
     cameras: list[CameraReport]
     images: list[ImageReport]
+    converged: bool | None = None  # None for `adam` and `colmap`, which do not try to.
+    weak_links: list[WeakLink] = field(default_factory=list)  # The weakest first.
 
     def to_json(self) -> str:
         """The content of `report.json`."""
@@ -123,6 +135,7 @@ class Report:
                 "Rotations moved",
                 f"mean {moved.mean:.4f}, median {moved.median:.4f}, max {moved.max:.4f} deg",
             ),
+            *self._uncertainty_rows(),
             *self._camera_rows(),
         ]
         for model in self.models:
@@ -137,11 +150,19 @@ class Report:
         for status, note in _IMAGE_NOTES.items():
             if names := [image.name for image in self.images if image.status == status]:
                 text += f"\n{note}: {printable(listing(names))}"
+        if self.weak_links:
+            links = [f"{link.name1} to {link.name2}" for link in self.weak_links]
+            text += f"\nWeak links, so match more pairs across them: {printable(listing(links))}"
         if self.reference:
             text += "\n\n" + errors_table(
                 {"before": self.reference.before, "after": self.reference.after}
             )
         return text
+
+    def _uncertainty_rows(self) -> list[tuple[str, str]]:
+        known = [image.uncertainty_deg for image in self.images if image.uncertainty_deg]
+        text = f"mean {sum(known) / len(known):.4f}, max {max(known):.4f} deg" if known else ""
+        return [("Uncertainty", text)] if known else []
 
     def _camera_rows(self) -> list[tuple[str, str]]:
         rows: list[tuple[str, str]] = []

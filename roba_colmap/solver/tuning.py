@@ -15,6 +15,18 @@ SAME_BASELINE_COSINE = np.cos(np.radians(15.0))  # Nearer baselines belong to on
 BASELINE_SEEDS = np.array(
     [[0, 1, 0], [0, 0, 1], [1, 0, 0], [0.5, 1, 1], [0.5, 1, -1], [0.5, -1, 1], [0.5, -1, -1]]
 )
+# Among poses that fit about alike, the smaller turn is the likelier. Beyond a small turn, a pose
+# pays this many matches' worth of cost for each factor of e.
+SMALL_TURN_RAD, TURN_PENALTY = np.radians(2.0), 8.0
+
+# ---- Choosing between a pair's two poses
+
+SCORE_SPREAD = 0.3  # Systematic errors alone change a pose's score by about this much.
+MIN_PRIOR, MIN_BELIEF = 0.02, 0.05  # A pose less likely than these is not tried, or not averaged.
+CLOSURE_DEG = 1.0  # How nearly a triangle of right poses closes.
+MIN_CLOSURE = 1e-3  # The chance that a triangle has no right choice at all.
+MAX_TRIANGLES = 3  # A pair's triangles share their other pairs, so many are worth only this many.
+NUM_BELIEF_ROUNDS = 2  # More would count the same triangles again.
 
 # ---- First rotations
 
@@ -44,9 +56,44 @@ SEARCH_RATIO = 2.0  # A pair looks for another baseline while its median is this
 NUM_BASELINE_SAMPLES = 12  # Of two matches. One is clean 97 % of the time at half outliers.
 MAX_BASELINE_STEP_RAD = 0.3  # As far as the linearisation holds.
 MAX_ROTATION_STEP_RAD = 0.25  # Likewise, by damping in proportion to the pair's cost.
+NUM_CAUTIOUS_ITERATIONS = 4  # By then the minimum is chosen, and caution only costs precision.
 # The last step, in standard deviations of the solution. Further passes over the matches are only
 # worth their time while they are cheap.
 TOLERANCE_SMALL, TOLERANCE_LARGE, MAX_SMALL_MATCHES = 0.08, 1.0, 2_000_000
+
+# ---- The baselines' lengths
+
+MIN_SHARED_KEYPOINTS = (
+    3  # For the ratio of two lengths: the fewest whose median survives one error.
+)
+MIN_LENGTH_DEVIATION = 0.02  # Of a log length. Errors in the rotations leave about this much.
+AMPLE_PARALLAX = 0.2  # A baseline over its points' distance. Longer ones tell no more of depth.
+# Powers of Cauchy's weight in a robust fit: least squares, then the L1 norm, then Cauchy's loss.
+DIFFERENCE_POWERS = (0.0, 0.5, 0.5, 1.0, 1.0)
+
+# ---- Groups
+
+GROUP_SIZE = 24  # Larger groups come nearer to bundle adjustment, at a cost that grows with it.
+GROUPS_PER_IMAGE = 2  # So that each group's rim lies inside another.
+COVERED_PAIR_WORTH = 0.25  # What is left of a pair's pull on new groups once it is inside one.
+GROUP_BUDGET = 60_000  # Observations in all groups together. Small scenes can afford all of theirs.
+MIN_QUOTA = 200  # Observations for each member, however large the scene.
+PAIR_QUOTA = 30  # Points for each two members, or the longest tracks would leave weak links bare.
+# Within a group, a pair keeps this much weight for matches that the group lacks, and some always.
+LEFTOVER_SHARE, MIN_PAIR_SHARE = 0.3, 0.01
+FIRST_ERROR_RATIO = 4.0  # Chained centres reproject about this many times worse than pairs fit.
+NUM_CENTRE_ITERATIONS = 3  # They bring chained centres to where the rotations may be freed.
+MAX_CENTRE_STEP = 1.0  # In the points' distance: as far as the linearisation holds.
+GROUP_CUTOFF_RATIO = 3.0  # An observation's weight falls off at this many medians.
+MEMBER_CUTOFF_RATIO = 2.0  # A member's does where its median is this many times the noise.
+
+# ---- Points
+
+NUM_POINT_ITERATIONS = 2  # From the linear start. With one, wrong observations keep their weight.
+BEHIND_RATIO = 5.0  # A point is distrusted where it lies this many deviations behind its views.
+# Some tracks are noisier than others throughout. Each one's own variance weighs against the
+# common one as if that came from this many observations.
+TRACK_PRIOR_VIEWS = 3.0
 
 # ---- Self-calibration
 
@@ -61,10 +108,11 @@ DEMAND_OVERALL, DEMAND_ALONE = 0.9, 0.7
 SIGNIFICANT_OVERALL, SIGNIFICANT_ALONE = 3.5, 15.0
 # Systematic errors move a correct one too: by up to this much for one image, and for many.
 SLACK_ONE_IMAGE, SLACK_MANY_IMAGES = 0.015, 0.005
+DISTORTION_SLACK_RATIO = 2.0  # And they move k1 this many times as far.
+# On drives, a measured focal length drifts by up to 4 % when it is freed, and by many deviations.
+SLACK_CALIBRATED, SIGNIFICANT_CALIBRATED = 0.045, 50.0
 MAX_FOCAL_DEVIATION = 0.1  # Of log focal length, per image. Above it, it is not determined.
 RESTART_CHANGE = 0.1  # Beyond this, the first rotations came from lenses too wrong to trust.
-FOCAL_SEEDS = (0.6, 1.5, 0.8)  # Multiples at which guessed focal lengths are also tried.
-MISFIT_RATIO = 1.3  # A camera whose residuals are this far above the noise may be stuck.
 
 # ---- Cameras at one place
 
@@ -81,12 +129,18 @@ WRONG_PAIR_DEG, WRONG_PAIR_RATIO = 1.0, 10.0
 # ---- Uncertainty and assessment
 
 # With three axes each, these draws give a frame's deviation to about 6 % and 15 %.
-NUM_DRAWS_SMALL, NUM_DRAWS_LARGE, MAX_SMALL_PAIRS = 48, 8, 5000
+NUM_DRAWS_SMALL, NUM_DRAWS_LARGE, MAX_SMALL_PAIRS = 32, 8, 5000
 NUM_SAMPLED_IMAGES = 16  # Enough to tell how often a typical keypoint is matched.
+SIGMA_PER_GROUP_MEDIAN = 0.8  # One coordinate's noise, over the median length of the errors.
+DISAGREEMENT_GAIN = 2.0  # Pairs pull the solution towards them, which hides half their variance.
+SENSITIVITY_SHARE = 0.5  # Of the turn that freeing the lenses would cause. The truth lies between.
 CONTRADICTION_RATIO = 0.5  # Of the typical inlier share. Sound images stay well above it.
 # An image is weakly constrained if its uncertainty is this many times the typical one and worth
 # mentioning, or if it is large by any standard.
 WEAK_RATIO, MIN_WEAK_DEG, ALWAYS_WEAK_DEG = 4.0, 0.05, 2.0
+MIN_WEAK_LINK_DEG = 0.1  # Likewise for a link, which has the errors of two images.
+# The whole result is doubtful above this median uncertainty, or below this share of inliers.
+DOUBTFUL_DEG, MIN_INLIER_SHARE = 0.5, 0.6
 
 # ---- The world frame
 

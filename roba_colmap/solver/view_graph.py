@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..support.ranges import rows_in
 from ..support.threads import run
 from . import tuning
 from .kernels.keypoints import change_lenses, drop_unusable_matches
@@ -26,6 +27,7 @@ class Lenses:
     perspective: np.ndarray  # (cameras,) bool: q is tan θ, else θ.
     refinable: np.ndarray  # (cameras, 3) bool: the parameters that self-calibration may change.
     guessed: np.ndarray  # (cameras,) bool: the focal length may be far off.
+    calibrated: np.ndarray  # (cameras,) bool: someone has measured it, so it is probably right.
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,28 @@ class ViewGraph:
             self.matches,
             lenses[self.camera_of_image],
         )
+
+    @property
+    def pair_focal_px(self) -> np.ndarray:
+        """(pairs,) the shorter of the two focal lengths."""
+        focal_px = self.lenses.params[self.camera_of_image, 0]
+        return np.minimum(focal_px[self.pairs[:, 0]], focal_px[self.pairs[:, 1]])
+
+    def image_of_keypoints(self) -> np.ndarray:
+        """(keypoints,) int32."""
+        return np.repeat(np.arange(self.num_images, dtype=np.int32), np.diff(self.keypoint_offsets))
+
+    @cached_property
+    def overcount(self) -> float:
+        """How much the pairs overcount their evidence: by L / 2 for a point seen L times."""
+        matched = np.unique(self.pairs[:: max(len(self.pairs) // 1000, 1)])
+        uses = []
+        for image in matched[:: -(-len(matched) // tuning.NUM_SAMPLED_IMAGES)]:
+            pairs, sides = np.divmod(np.flatnonzero(self.pairs.ravel() == image), 2)
+            rows, counts = rows_in(self.match_ranges[pairs]), self.num_matches[pairs]
+            uses.append(np.bincount(self.matches[rows, np.repeat(sides, counts)]))
+        all_uses = np.concatenate(uses).astype(float)
+        return float(1 + np.sum(all_uses**2) / all_uses.sum()) / 2
 
     def cam_from_world(self, rig_from_world: np.ndarray) -> np.ndarray:
         """(images, 3, 3) from (frames, 3, 3)."""

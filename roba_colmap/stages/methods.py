@@ -6,7 +6,6 @@ import numpy as np
 
 from ..options import Options
 from ..solver import tuning
-from ..solver.linalg.graphs import connected_components
 from ..solver.linalg.rotations import restore_gauge
 from ..solver.paper.adam import solve_adam
 from ..solver.paper.lm import solve_lm
@@ -22,53 +21,73 @@ class Refinement:
     refined_lenses: np.ndarray  # (cameras,) bool.
     undetermined_lenses: np.ndarray  # (cameras,) bool.
     convergence: list[float]  # The residual in pixels for `robust`, else the method's cost.
-    residuals_px: tuple[float, float]  # Before and after, on the same pairs.
+    converged: bool | None  # None for the methods that do not try to.
+    residuals_px: tuple[float, float]  # Before and after, on the backbone.
+    sensitivity_rad: np.ndarray | float = 0.0  # (frames, 3) to the lenses that stayed fixed.
 
 
 def solve(graph: ViewGraph, start: np.ndarray, options: Options) -> Refinement:
     """Refine (frames, 3, 3) rig_from_world rotations."""
-    before = fit_baselines(Estimate.start(graph.select(graph.backbone), start))
-    if options.method == "robust":
-        calibration = solve_robust(
-            graph,
-            start,
-            always_calibrate=options.refine_intrinsics == 1,
-            max_num_iterations=options.max_num_iterations,
-            seed=options.random_seed,
-        )
-        estimate, convergence = calibration.estimate, list(calibration.estimate.history_px)
-        refined, undetermined = calibration.refined, calibration.undetermined
-        linking = graph.frame_pairs[estimate.consistent]
-    else:
-        rotations, convergence = _without_weights(graph, start, options)
-        estimate = fit_baselines(Estimate.start(graph, rotations))
-        estimate = estimate.with_concentric(find_panoramas(estimate, None))
-        refined = undetermined = np.zeros(len(graph.lenses.params), bool)
-        linking = graph.frame_pairs
-
-    # A frame that no consistent pair constrains is a component of its own, and gets its start back.
-    component = connected_components(graph.num_frames, linking)
-    rotations = restore_gauge(estimate.rig_from_world, start, component)
-    estimate = replace(estimate, rig_from_world=rotations)
-    after = estimate.select(graph.backbone)
-    residuals_px = before.noise_px, typical_median_px(after.graph, after.fits)
-    return Refinement(estimate, refined, undetermined, convergence, residuals_px)
+    return (_solve_robust if options.method == "robust" else _solve_plain)(graph, start, options)
 
 
-def _without_weights(
-    graph: ViewGraph, start: np.ndarray, options: Options
-) -> tuple[np.ndarray, list[float]]:
-    if options.method == "colmap":
-        return start, []
-    first = fit_baselines(Estimate.start(graph, start))
-    focal_px = graph.arrays.lenses[graph.pairs, 0].max(axis=1)
-    limit_px = np.maximum(
-        np.radians(tuning.WRONG_PAIR_DEG) * focal_px, tuning.WRONG_PAIR_RATIO * first.noise_px
+def _solve_robust(graph: ViewGraph, start: np.ndarray, options: Options) -> Refinement:
+    result = solve_robust(
+        graph,
+        start,
+        always_calibrate=options.refine_intrinsics == 1,
+        use_groups=options.use_triplets,
+        max_num_iterations=options.max_num_iterations,
     )
-    graph = graph.select(first.fits.median_px <= limit_px)
+    estimate = result.estimate
+    # A frame that no consistent pair constrains is a component of its own, and gets its start back.
+    rotations = restore_gauge(estimate.rig_from_world, start, estimate.component_of_frame)
+    return Refinement(
+        replace(estimate, rig_from_world=rotations),
+        refined_lenses=np.any(result.refined, axis=1),
+        undetermined_lenses=result.undetermined,
+        convergence=list(estimate.history_px),
+        converged=estimate.converged,
+        residuals_px=(estimate.history_px[0], _residual_px(estimate, graph)),
+        sensitivity_rad=result.sensitivity_rad,
+    )
+
+
+def _solve_plain(graph: ViewGraph, start: np.ndarray, options: Options) -> Refinement:
+    """The methods that weigh no match and refine no lens."""
+    estimate = first = fit_baselines(Estimate.start(graph, start))
+    convergence: list[float] = []
+    converged = None
+    if options.method != "colmap":
+        rotations, convergence, converged = _minimize(_without_wrong_pairs(first), start, options)
+        rotations = restore_gauge(rotations, start, graph.component_of_frame)
+        estimate = fit_baselines(Estimate.start(graph, rotations))
+    estimate = estimate.with_concentric(find_panoramas(estimate, None))
+    none = np.zeros(len(graph.lenses.params), bool)
+    residuals_px = _residual_px(first, graph), _residual_px(estimate, graph)
+    return Refinement(estimate, none, none, convergence, converged, residuals_px)
+
+
+def _residual_px(estimate: Estimate, graph: ViewGraph) -> float:
+    core = estimate.select(graph.backbone)
+    return typical_median_px(core.graph, core.fits)
+
+
+def _without_wrong_pairs(first: Estimate) -> ViewGraph:
+    graph = first.graph
+    focal_px = graph.arrays.lenses[graph.pairs, 0].max(axis=1)
+    far_px = np.radians(tuning.WRONG_PAIR_DEG) * focal_px
+    return graph.select(
+        first.fits.median_px <= np.maximum(far_px, tuning.WRONG_PAIR_RATIO * first.noise_px)
+    )
+
+
+def _minimize(
+    graph: ViewGraph, start: np.ndarray, options: Options
+) -> tuple[np.ndarray, list[float], bool | None]:
     if options.method == "lm":
         return solve_lm(graph, start, max_num_iterations=options.max_num_iterations)
-    return solve_adam(
+    rotations, costs = solve_adam(
         graph,
         start,
         num_iterations=options.max_num_iterations,
@@ -76,3 +95,4 @@ def _without_weights(
         switch_step_size=options.adam_switch_step_size,
         approximate_gradient=options.adam_approximate_gradient,
     )
+    return rotations, costs, None

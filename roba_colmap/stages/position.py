@@ -10,7 +10,7 @@ from ..io.matches import Matches
 from ..io.model import Model
 from ..options import Stage
 from ..solver.linalg.graphs import group_indices
-from ..solver.robust.assessment import find_inliers
+from ..solver.robust.descent import find_inliers
 from ..support.messages import warn
 from ..support.ranges import consecutive_ranges
 from .job import Job

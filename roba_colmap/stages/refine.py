@@ -36,7 +36,7 @@ def refine(scene: Scene, start: Start, job: Job) -> Solution:
         refinement = solve(start.graph, start.rig_from_world, job.options)
         estimate = refinement.estimate
     with job.stage("assess"):
-        assessment = assess(estimate, job.options.random_seed)
+        assessment = assess(estimate, refinement.sensitivity_rad, job.options.random_seed)
         model = with_poses(start.model, estimate.rig_from_world, frame_centres(start.model))
         model = _with_refined_cameras(model, refinement)
         if scene.has_centres and scene.has_points and job.options.method != "colmap":

@@ -18,9 +18,11 @@ from ..evaluation.report import (
     Report,
     Spread,
     Usage,
+    WeakLink,
 )
 from ..io.model import Model
 from ..options import Stage
+from ..solver import tuning
 from ..solver.linalg.graphs import group_indices
 from ..solver.linalg.rotations import angles_deg
 from ..support.messages import listing, warn
@@ -71,6 +73,7 @@ def report(
     image_reports = _images(scene, solution, model_of_image, change_deg, errors_deg[:, 0])
     if left_out := [image.name for image in image_reports if image.model is None]:
         warn(f"left out of the model: {listing(left_out)}")
+    _warn_of_doubts(solution, job)
     num_pairs, num_inliers = (
         int(refinement.estimate.consistent.sum()),
         int(solution.assessment.num_inliers.sum()),
@@ -96,6 +99,8 @@ def report(
         convergence=refinement.convergence,
         cameras=_cameras(scene, solution, models, job),
         images=image_reports,
+        converged=refinement.converged,
+        weak_links=_weak_links(scene, solution),
     )
 
 
@@ -105,6 +110,39 @@ def _warn_of_a_rise(before_px: float, after_px: float) -> None:
         cause = "do the matches belong to this model? Prefer the input"
     if after_px > _NOTICEABLE_RISE * before_px:
         warn(f"the reprojection error rose from {before_px:.3f} to {after_px:.3f} px: {cause}")
+
+
+def _warn_of_doubts(solution: Solution, job: Job) -> None:
+    found, graph = solution.assessment, solution.graph
+    if solution.refinement.converged is False:
+        warn(
+            f"the rotations did not converge in {job.options.max_num_iterations} iterations; "
+            "raise --max_num_iterations"
+        )
+    known_deg = found.uncertainty_deg[np.isfinite(found.uncertainty_deg)]
+    if len(known_deg) and (typical_deg := np.median(known_deg)) > tuning.DOUBTFUL_DEG:
+        warn(
+            f"the rotations are doubtful: half may be off by {typical_deg:.1f} deg or more; "
+            "match more pairs, also between images further apart"
+        )
+    if (share := found.num_inliers.sum() / graph.total_matches) < tuning.MIN_INLIER_SHARE:
+        warn(
+            f"the rotations are doubtful: they explain only {share:.0%} of the matches; "
+            "check the cameras' parameters and the matches"
+        )
+
+
+def _weak_links(scene: Scene, solution: Solution) -> list[WeakLink]:
+    found, graph, names = solution.assessment, solution.graph, scene.names
+    return [
+        WeakLink(
+            names[graph.pairs[pair, 0]],
+            names[graph.pairs[pair, 1]],
+            int(graph.num_matches[pair]),
+            float(deg),
+        )
+        for pair, deg in zip(found.weak_links, found.link_uncertainty_deg, strict=True)
+    ]
 
 
 def _known(value: float) -> float | None:

@@ -55,14 +55,15 @@ def _take_given(
 def _average(
     scene: Scene, graph: ViewGraph, options: Options
 ) -> tuple[Model, ViewGraph, np.ndarray]:
-    model = scene.model
+    model, robust = scene.model, options.method == "robust"
     if unplaced_cameras(model):
         # These rotations are fixed from here on, so it pays to refine the images before averaging.
-        alone = solve_robust(graph, average_rotations(graph), seed=options.random_seed).estimate
+        rough = average_rotations(graph, by_fit_alone=not robust)
+        alone = solve_robust(graph, rough, use_groups=robust and options.use_triplets).estimate
         component = connected_components(graph.num_images, graph.pairs[alone.consistent])
         model = place_cameras(model, alone.rig_from_world, component)
     graph = group_into_frames(graph, model)
-    return model, graph, average_rotations(graph)
+    return model, graph, average_rotations(graph, by_fit_alone=not robust)
 
 
 def _average_as_colmap(

@@ -185,15 +185,10 @@ def test_weak_and_contradicting_images_are_named(tmp_path):
     scene = make_scene(count=12)
     np.random.default_rng(0).shuffle(scene.keypoints[2])
     pairs = [pair for pair in scene.pairs if pair.image2 != 11]
-    report = refine(
-        save(
-            replace(
-                scene,
-                pairs=[*pairs, scene.pairs[-1]._replace(matches=scene.pairs[-1].matches[:16])],
-            ),
-            tmp_path,
-        )
-    )
+    last = scene.pairs[-1]
+    in_a_corner = np.argsort(scene.keypoints[11][last.matches[:, 1]].sum(axis=1))[:16]
+    pairs.append(last._replace(matches=last.matches[in_a_corner]))
+    report = refine(save(replace(scene, pairs=pairs), tmp_path))
     assert statuses(report) == {"000002.jpg": "contradicts", "000011.jpg": "weak"}
     assert "Weakly held: 000011.jpg" in str(report) and "matches: 000002.jpg" in str(report)
     assert report.reference.after.median_l1_deg < 0.04

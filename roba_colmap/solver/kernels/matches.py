@@ -179,7 +179,7 @@ def linearize(block: Block, count: int, geometry: Geometry) -> None:
 
 
 @inline
-def _lens_derivative(by_depth: float, z: float, lens: Lens) -> Vec:
+def lens_derivative(by_depth: float, z: float, lens: Lens) -> Vec:
     """By log focal length, k1 and k2, for a pixel radius of f q (1 + k1 q² + k2 q⁴)."""
     _, k1, k2, perspective = lens
     # q is tan θ or θ. The series for θ² and θ / sin θ hold to 3 % at 90°, and vectorise.
@@ -202,12 +202,12 @@ def linearize_lenses(block: Block, count: int, geometry: Geometry) -> None:
         set_lane(
             block.rows[LENS1:LENS2],
             i,
-            _lens_derivative(by_depth, block.move_a[2, i], geometry.lens1),
+            lens_derivative(by_depth, block.move_a[2, i], geometry.lens1),
         )
     for i in range(padded(count)):
         by_depth = block.gain[i] * dot(cross(t, lane(block.move_a, i)), axis2)
         z = dot(lane(block.move_b, i), axis2)
-        set_lane(block.rows[LENS2:], i, _lens_derivative(by_depth, z, geometry.lens2))
+        set_lane(block.rows[LENS2:], i, lens_derivative(by_depth, z, geometry.lens2))
 
 
 @routine

@@ -84,7 +84,7 @@ def _epipolar_normal(block: Block, i: int, geometry: Geometry) -> Vec:
 
 
 @routine
-def _search_baseline(
+def search_baseline(
     block: Block, count: int, geometry: Geometry, median_px: float, good_px: float
 ) -> Geometry:
     """Try the baselines through two matches each, until one has a good median residual."""
@@ -208,7 +208,7 @@ def linearize_pairs(
             if index == 0 and concentric:
                 median_px = _concentric_median(block, count, geometry, median_px)
             elif index == 0 and median_px > tuning.SEARCH_RATIO * noise_px:
-                geometry = _search_baseline(
+                geometry = search_baseline(
                     block, count, geometry, median_px, tuning.SEARCH_RATIO * noise_px
                 )
                 set_row(fits.baselines, pair, geometry.baseline)

@@ -32,7 +32,7 @@ from .algebra import (
     turn,
     unit,
 )
-from .compiled import kernel, routine, variable
+from .compiled import inline, kernel, routine, variable
 from .matches import (
     LENS1,
     RESIDUAL,
@@ -50,7 +50,7 @@ from .matches import (
     soft_median,
     weigh,
 )
-from .sampson import eliminate_baseline, move_baseline, pair_geometry
+from .sampson import eliminate_baseline, move_baseline, pair_geometry, search_baseline
 
 
 class RelativePoses(NamedTuple):
@@ -59,6 +59,7 @@ class RelativePoses(NamedTuple):
     cam1_from_cam2: np.ndarray  # (pairs, 2, 3, 3)
     baselines: np.ndarray  # (pairs, 2, 3) unit vectors in camera 1, of either sign.
     misfit_px: np.ndarray  # (pairs, 2); infinite where no pose was found.
+    score: np.ndarray  # (pairs, 2) the logarithm of the misfit, plus a penalty for turning.
 
 
 @routine
@@ -137,10 +138,22 @@ def _misfit_px(block: Block, count: int, geometry: Geometry) -> float:
     return best_px
 
 
+@inline
+def _angle_rad(a: Mat, b: Mat) -> float:
+    trace = dot(a[0], b[0]) + dot(a[1], b[1]) + dot(a[2], b[2])
+    return math.acos(min(max(0.5 * (trace - 1.0), -1.0), 1.0))
+
+
 @kernel
 def estimate_relative_poses(
-    start: int, stop: int, scratch: np.ndarray, graph: PairArrays, out: RelativePoses
+    start: int,
+    stop: int,
+    scratch: np.ndarray,
+    graph: PairArrays,
+    favour_small_turns: bool,
+    out: RelativePoses,
 ) -> None:
+    """Few matches often fit a wrong pose with a large turn as well as the right one."""
     block = scratch[0]
     for pair in range(start, stop):
         stride = count_blocks(graph, pair, variable(tuning.POSE_SAMPLE_SIZE))
@@ -149,19 +162,31 @@ def estimate_relative_poses(
         u, v = tangents(forward)
         cam1_from_seed = transpose((forward, u, v))
         best = other = pair_geometry(graph, pair, overlay, forward)
-        best_px = other_px = math.inf
-        for seed in range(len(tuning.BASELINE_SEEDS)):
-            baseline = unit(apply(cam1_from_seed, row(tuning.BASELINE_SEEDS, seed)))
-            found = pair_geometry(graph, pair, overlay, baseline)
+        best_score = other_score = best_px = other_px = math.inf
+        for seed in range(len(tuning.BASELINE_SEEDS) + favour_small_turns):
+            if seed < len(tuning.BASELINE_SEEDS):
+                baseline = unit(apply(cam1_from_seed, row(tuning.BASELINE_SEEDS, seed)))
+                found = pair_geometry(graph, pair, overlay, baseline)
+            else:  # The overlay explains all parallax by turning, so also try not to turn at all.
+                found = pair_geometry(graph, pair, IDENTITY, forward)
+                found = search_baseline(block, count, found, math.inf, 0.0)
             # Caution pays among repeated structure and costs precision elsewhere, so try both.
             found = _descend(block, count, found, seed % 2 == 0)
             found_px = _misfit_px(block, count, found)
+            score = math.log(found_px)
             distinct = abs(dot(found.baseline, best.baseline)) < tuning.SAME_BASELINE_COSINE
-            if found_px < best_px:
-                best, best_px, found, found_px = found, found_px, best, best_px
-            if distinct and found_px < other_px:
-                other, other_px = found, found_px
+            if favour_small_turns:
+                rotation, small_rad = found.cam1_from_cam2, tuning.SMALL_TURN_RAD
+                penalty = math.log(_angle_rad(rotation, IDENTITY) + small_rad)
+                score += tuning.TURN_PENALTY / count * penalty
+                distinct |= _angle_rad(rotation, best.cam1_from_cam2) > small_rad
+            if score < best_score:
+                best, found, best_px, found_px = found, best, found_px, best_px
+                best_score, score = score, best_score
+            if distinct and score < other_score:
+                other, other_px, other_score = found, found_px, score
         for rank, pose in enumerate((best, other)):
             set_matrix(out.cam1_from_cam2[pair, rank], pose.cam1_from_cam2)
             set_row(out.baselines[pair], rank, pose.baseline)
         out.misfit_px[pair, 0], out.misfit_px[pair, 1] = best_px, other_px
+        out.score[pair, 0], out.score[pair, 1] = best_score, other_score

@@ -4,6 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from ...support.ranges import consecutive_ranges, rows_in
+
 
 def adjacency(num_nodes: int, edges: np.ndarray) -> sparse.csr_array:
     """The (num_nodes, num_nodes) matrix with an entry for each edge, in one direction."""
@@ -53,3 +55,18 @@ def backbone(num_nodes: int, edges: np.ndarray, strength: np.ndarray, degree: in
     part = connected_components(num_nodes, edges[chosen.ravel()])[edges]
     bridges = np.flatnonzero(part[:, 0] != part[:, 1])
     return np.union1d(chosen, bridges[spanning_forest(num_nodes, part[bridges], strength[bridges])])
+
+
+def triangles(num_nodes: int, edges: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """(triangles, 3) steps that lead around each triangle, the first along a `chosen` edge.
+
+    Step 2 e follows edge e from its first node to its second, and step 2 e + 1 goes back.
+    """
+    tails, heads = edges.ravel().astype(np.int64), edges[:, ::-1].ravel().astype(np.int64)
+    order = np.argsort(tails * num_nodes + heads)
+    keys = (tails * num_nodes + heads)[order]
+    leaving = consecutive_ranges(np.bincount(tails, minlength=num_nodes))[heads[2 * chosen]]
+    first, second = np.repeat(2 * chosen, np.diff(leaving)[:, 0]), order[rows_in(leaving)]
+    wanted = heads[second] * num_nodes + tails[first]
+    place = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    return np.column_stack([first, second, order[place]])[keys[place] == wanted]

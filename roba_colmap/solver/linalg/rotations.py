@@ -28,18 +28,40 @@ def angles_deg(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.degrees(np.linalg.norm(log(inverse(first) @ second), axis=-1))
 
 
+def compose(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Products of (..., 4) xyzw quaternions. In loops, SciPy's checks would dominate."""
+    (x, y, z, w), (a, b, c, d) = first.T, second.T
+    vector = (
+        w * a + x * d + y * c - z * b,
+        w * b + y * d + z * a - x * c,
+        w * c + z * d + x * b - y * a,
+    )
+    return np.array([*vector, w * d - x * a - y * b - z * c]).T
+
+
+def conjugate(quaternions: np.ndarray) -> np.ndarray:
+    return quaternions * (-1.0, -1.0, -1.0, 1.0)
+
+
+def to_rotvecs(quaternions: np.ndarray) -> np.ndarray:
+    vector, w = quaternions[..., :3], quaternions[..., 3:]
+    sine = np.sqrt(np.sum(vector**2, axis=-1, keepdims=True)) + 1e-300
+    return vector * np.copysign(2.0 * np.arctan2(sine, np.abs(w)) / sine, w)
+
+
 def geodesic_average(rotations: np.ndarray, power: int) -> np.ndarray:
     """The rotation with the least sum of distances (power 1) or of their squares (power 2)."""
     samples = Rotation.from_matrix(rotations)
-    average = samples.mean()
+    average, quaternions = samples.mean().as_quat(), samples.as_quat()
     for _ in range(1000):
-        offsets = (average.inv() * samples).as_rotvec()
-        distances = np.linalg.norm(offsets, axis=1)
-        step = np.average(offsets, axis=0, weights=np.maximum(distances, 1e-14) ** (power - 2))
-        average = average * Rotation.from_rotvec(step)
+        offsets = to_rotvecs(compose(conjugate(average), quaternions))
+        distances = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
+        weights = np.maximum(distances, 1e-14) ** (power - 2)
+        step = weights @ offsets / weights.sum()
+        average = compose(average, Rotation.from_rotvec(step).as_quat())
         if np.linalg.norm(step) <= 1e-6 * distances.mean() + 1e-15:
             break
-    return average.as_matrix()
+    return Rotation.from_quat(average).as_matrix()
 
 
 def restore_gauge(rotations: np.ndarray, original: np.ndarray, component: np.ndarray) -> np.ndarray:

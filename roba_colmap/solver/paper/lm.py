@@ -6,7 +6,7 @@ Like the paper, it assumes clean matches.
 import numpy as np
 
 from ...support.progress import steps
-from ..linalg.linear import MIN_DAMPING, NormalEquations, plan_layout
+from ..linalg.linear import MIN_DAMPING, NormalEquations, Terms, plan_layout
 from ..linalg.rotations import exp
 from ..view_graph import ViewGraph
 from .moments import Moments
@@ -19,18 +19,20 @@ _MIN_EIGENVALUE = 1e-15
 
 def solve_lm(
     graph: ViewGraph, rig_from_world: np.ndarray, *, max_num_iterations: int = 100
-) -> tuple[np.ndarray, list[float]]:
-    """The rotations, and the cost at the start and after each accepted step."""
+) -> tuple[np.ndarray, list[float], bool]:
+    """The rotations, the cost at the start and after each accepted step, and if it converged."""
     moments = Moments(graph)
-    layout = plan_layout(graph.frame_pairs, graph.num_frames)
+    layout = None
     eigenvalues, gradients, hessians = moments.linearize(graph.cam_from_world(rig_from_world))
     costs, damping = [float(np.sqrt(eigenvalues).sum())], 1e-6
     for _ in steps("Levenberg-Marquardt", range(max_num_iterations)):
         weights = 1.0 / np.sqrt(eigenvalues + _MIN_EIGENVALUE * graph.num_matches)
-        equations = NormalEquations(layout, hessians, weights, damping=damping)
-        step = -equations.solve(equations.sum_by_node(gradients))
+        terms = [Terms(graph.frame_pairs, hessians, gradients, weights)]
+        layout = layout or plan_layout(terms, graph.num_frames)
+        equations = NormalEquations(layout, terms, damping=damping)
+        step = -equations.solve(equations.gradient())
         if np.abs(step).max() < _MIN_STEP_RAD:
-            break
+            return rig_from_world, costs, True
         candidate = rig_from_world @ exp(step)
         linearized = moments.linearize(graph.cam_from_world(candidate))
         cost = float(np.sqrt(linearized[0]).sum())
@@ -41,5 +43,5 @@ def solve_lm(
         costs.append(cost)
         damping = max(damping / 100, MIN_DAMPING)
         if costs[-2] - cost < _MIN_RELATIVE_GAIN * cost:
-            break
-    return rig_from_world, costs
+            return rig_from_world, costs, True
+    return rig_from_world, costs, False

@@ -4,12 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...support.threads import run
 from .. import tuning
-from ..kernels.matches import BLOCK
-from ..kernels.sampson import mark_inliers
+from ..linalg.graphs import spanning_forest
 from .descent import Estimate
-from .uncertainty import deviations
+from .uncertainty import rotation_errors
 
 
 @dataclass(frozen=True)
@@ -21,24 +19,14 @@ class Assessment:
     uncertainty_deg: np.ndarray  # (images,) NaN if nothing constrains the image.
     contradicts: np.ndarray  # (images,) bool.
     weak: np.ndarray  # (images,) bool.
+    weak_links: np.ndarray  # Indices of pairs, the weakest first.
+    link_uncertainty_deg: np.ndarray  # Of their relative rotations.
 
 
-def find_inliers(estimate: Estimate, max_residual_px: float) -> tuple[np.ndarray, np.ndarray]:
-    """A flag for each match and a count for each pair, with none in inconsistent pairs."""
-    kept = estimate.select(estimate.consistent)
-    graph = kept.graph
-    is_inlier, counts = np.zeros(len(graph.matches), bool), np.zeros(len(graph.pairs), np.int64)
-    cam_from_world = graph.cam_from_world(estimate.rig_from_world)
-    args = graph.arrays, cam_from_world, kept.fits.baselines, max_residual_px, is_inlier, counts
-    run(mark_inliers, len(counts), *args, work=graph.total_matches, scratch=BLOCK)
-    num_inliers = np.zeros(len(estimate.graph.pairs), np.int64)
-    num_inliers[estimate.consistent] = counts
-    return is_inlier, num_inliers
-
-
-def assess(estimate: Estimate, seed: int) -> Assessment:
+def assess(estimate: Estimate, sensitivity_rad: np.ndarray | float, seed: int) -> Assessment:
     graph = estimate.graph
-    uncertainty_deg = np.degrees(deviations(estimate, seed)[0])[graph.frame_of_image]
+    errors_rad = rotation_errors(estimate, sensitivity_rad, seed)
+    uncertainty_deg = _rms_deg(errors_rad)[graph.frame_of_image]
     across = graph.frame_pairs[:, 0] != graph.frame_pairs[:, 1]
     linked = np.isin(graph.frame_of_image, graph.frame_pairs[across])
     uncertainty_deg = np.where(linked, np.minimum(uncertainty_deg, 180.0), np.nan)
@@ -52,6 +40,7 @@ def assess(estimate: Estimate, seed: int) -> Assessment:
     num_matches[num_matches == 0] = np.nan
     inlier_share = graph.sum_by_image(num_inliers) / num_matches
     log_residuals = graph.sum_by_image(graph.num_matches * np.log(estimate.fits.median_px))
+    weak_links, link_uncertainty_deg = _weak_links(estimate, errors_rad)
     return Assessment(
         num_inliers=num_inliers,
         num_pairs=graph.sum_by_image(estimate.consistent).astype(int),
@@ -60,4 +49,29 @@ def assess(estimate: Estimate, seed: int) -> Assessment:
         uncertainty_deg=uncertainty_deg,
         contradicts=inlier_share < tuning.CONTRADICTION_RATIO * np.nanmedian(inlier_share),
         weak=uncertainty_deg > weak_above_deg,
+        weak_links=weak_links,
+        link_uncertainty_deg=link_uncertainty_deg,
     )
+
+
+def _rms_deg(errors_rad: np.ndarray) -> np.ndarray:
+    return np.degrees(np.sqrt(np.mean(np.sum(errors_rad**2, axis=2), axis=0)))
+
+
+def _weak_links(estimate: Estimate, errors_rad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of the most certain spanning tree whose relative rotation still stands out.
+
+    No better way leads from one side of such a pair to the other.
+    """
+    graph = estimate.graph
+    pairs = graph.backbone[estimate.consistent[graph.backbone]]
+    first, second = graph.frame_pairs[pairs].T
+    relative_deg = _rms_deg(errors_rad[:, first] - errors_rad[:, second])
+    tree = spanning_forest(graph.num_frames, graph.frame_pairs[pairs], -relative_deg)
+    typical_deg = np.median(relative_deg[tree]) if len(tree) else 0.0
+    limit_deg = np.clip(
+        tuning.WEAK_RATIO * typical_deg, tuning.MIN_WEAK_LINK_DEG, tuning.ALWAYS_WEAK_DEG
+    )
+    weak = tree[relative_deg[tree] > limit_deg]
+    weak = weak[np.argsort(-relative_deg[weak])]
+    return pairs[weak], np.minimum(relative_deg[weak], 180.0)

@@ -9,84 +9,117 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import tuning
+from ..linalg.rotations import inverse, log
+from ..view_graph import ViewGraph
 from .descent import Estimate, FreeLenses, descend, settle, weighted_median
 from .start import average_rotations
-from .uncertainty import deviations
+from .uncertainty import lens_deviations
 
 
 @dataclass(frozen=True)
 class Calibration:
     estimate: Estimate
-    refined: np.ndarray  # (cameras,) bool.
+    refined: np.ndarray  # (cameras, 3) bool: the parameters that are solved for.
     undetermined: np.ndarray  # (cameras,) bool.
+    # (frames, 3) how far freeing the other lenses too would turn the frames, in radians.
+    sensitivity_rad: np.ndarray
+
+    @staticmethod
+    def none(estimate: Estimate) -> "Calibration":
+        nothing = np.zeros_like(estimate.graph.lenses.refinable)
+        return Calibration(
+            estimate, nothing, nothing[:, 0], np.zeros((estimate.graph.num_frames, 3))
+        )
 
 
 @dataclass(frozen=True)
 class Trial:
-    """What freeing every lens did. The arrays are (cameras,)."""
+    """What freeing every lens did."""
 
     estimate: Estimate
-    gains: np.ndarray  # bool: the new lens explains the matches clearly better.
-    deviation: np.ndarray  # The standard deviation of log focal length.
-    significance: np.ndarray  # Its change in those; 0 if systematic errors could cause it.
+    gains: np.ndarray  # (cameras,) bool: the new lens explains the matches clearly better.
+    change: np.ndarray  # (cameras, 3) absolute, in log focal length, k1 and k2.
+
+    @property
+    def stands_out(self) -> bool:
+        return bool(self.gains.any() or np.any(self.change > _slack(self.estimate)))
 
 
-def calibrate(fixed: Estimate, *, always: bool, seed: int) -> Calibration:
-    """Refine the lenses that need it, or `always` all that can be, from a settled estimate."""
-    free = FreeLenses.of(fixed.graph)
-    if free is None:
-        none = np.zeros(len(fixed.graph.lenses.params), bool)
-        return Calibration(fixed, none, none)
-    trial = _try_lenses(fixed, free, seed)
-    refined, undetermined = _decide(trial, always)
-    return Calibration(_adopt(fixed, trial, refined), refined, undetermined)
+def calibrate(so_far: Calibration, source: ViewGraph, *, always: bool) -> Calibration:
+    """Also refine the lenses of `source` that need it, or `always` all that can be."""
+    free = FreeLenses.of(source)
+    if free is None or np.array_equal(so_far.refined, free.mask):
+        return so_far
+    trial = _try_lenses(so_far.estimate, free)
+    estimate, refined, undetermined = so_far.estimate, so_far.refined, so_far.undetermined
+    # The deviations are dear with groups, and pairs have already told which lenses are open.
+    if always or trial.stands_out or not estimate.groups:
+        demanded, undetermined = _decide(trial, always)
+        refined = refined | demanded
+    if not np.array_equal(refined, so_far.refined):
+        estimate = _keep_only(trial.estimate, FreeLenses(refined, source))
+    sensitivity_rad = log(inverse(estimate.rig_from_world) @ trial.estimate.rig_from_world)
+    return Calibration(estimate, refined, undetermined & ~refined.any(axis=1), sensitivity_rad)
 
 
-def _try_lenses(fixed: Estimate, free: FreeLenses, seed: int) -> Trial:
-    slack = np.maximum(
-        tuning.SLACK_ONE_IMAGE / np.sqrt(_num_images(fixed)), tuning.SLACK_MANY_IMAGES
-    )
-    if fixed.fits.concentric.all():  # A panorama that closes turns any focal error into a gap.
-        slack /= 10
-    freed = descend(fixed, free, max_num_iterations=4, tolerance=1.0)
-    if _gains(fixed, freed).any() or _typical(fixed, _focal_changes(freed, free) / slack) > 1.0:
+def _try_lenses(fixed: Estimate, free: FreeLenses) -> Trial:
+    """A few steps tell whether anything is to be gained, and only then are more taken."""
+    freed = descend(fixed, free, max_num_iterations=3, tolerance=1.0)
+    excess = (np.abs(free.offsets(freed.graph)) / _slack(fixed)).max(axis=1)
+    if _gains(fixed, freed).any() or _typical(fixed, excess) > 1.0:
         freed = _restart_if_far(settle(freed, free), free)
-    change, deviation = _focal_changes(freed, free), deviations(freed, seed)[1][:, 0]
-    significance = np.where(change > slack, change / np.maximum(deviation, 1e-9), 0.0)
-    return Trial(freed, _gains(fixed, freed), deviation, significance)
+    change = np.abs(free.offsets(freed.graph))
+    return Trial(freed, _gains(fixed, freed), change)
 
 
 def _decide(trial: Trial, always: bool) -> tuple[np.ndarray, np.ndarray]:
-    """(cameras,) bool: those to refine, and those that the matches do not determine."""
-    refinable = trial.estimate.graph.lenses.refinable[:, 0]
-    demanded = trial.gains | (trial.significance > tuning.SIGNIFICANT_ALONE)
-    demanded |= always or _typical(trial.estimate, trial.significance) > tuning.SIGNIFICANT_OVERALL
+    """The (cameras, 3) parameters to refine, and the (cameras,) undetermined focal lengths."""
+    estimate, lenses = trial.estimate, trial.estimate.graph.lenses
+    deviation = lens_deviations(estimate)
+    significance = (trial.change > _slack(estimate)) * trial.change / (deviation + 1e-9)
+    evidence = significance.max(axis=1)
+    widespread = _typical(estimate, evidence) > tuning.SIGNIFICANT_OVERALL
+    demanded = np.where(
+        lenses.calibrated,
+        evidence > tuning.SIGNIFICANT_CALIBRATED,
+        widespread | (evidence > tuning.SIGNIFICANT_ALONE),
+    )
+    demanded |= trial.gains | always
     # Noise alone seems to add a little information with every image, so measure it per image.
-    root_images = np.sqrt(_num_images(trial.estimate))
-    vague = trial.deviation * root_images > tuning.MAX_FOCAL_DEVIATION
+    root_images = np.sqrt(_num_images(estimate))
+    vague = deviation[:, 0] * root_images > tuning.MAX_FOCAL_DEVIATION
     doubt = np.minimum(tuning.SIGNIFICANT_OVERALL * root_images, tuning.SIGNIFICANT_ALONE)
-    undetermined = refinable & vague & (trial.significance <= doubt)
-    return refinable & demanded & ~undetermined, undetermined
+    undetermined = lenses.refinable[:, 0] & vague & (significance[:, 0] <= doubt)
+    # Above flat ground the focal length is open, but the distortion is not.
+    determined = ~undetermined | (significance[:, 1] > tuning.SIGNIFICANT_OVERALL)
+    refined = lenses.refinable & (demanded & determined)[:, None]
+    refined[undetermined, 0] = False
+    return refined, undetermined
 
 
-def _adopt(fixed: Estimate, trial: Trial, refined: np.ndarray) -> Estimate:
-    """The trial's estimate, with the lenses that are not `refined` put back."""
-    free, freed = FreeLenses.of(fixed.graph, refined), trial.estimate
-    if free is None:
-        return fixed
-    if np.array_equal(free.mask, fixed.graph.lenses.refinable):
+def _keep_only(freed: Estimate, free: FreeLenses) -> Estimate:
+    """Put back the parameters that are not `free`."""
+    if np.array_equal(free.mask, freed.graph.lenses.refinable):
         return freed
-    return settle(replace(freed, graph=free.apply(free.offsets(freed.graph))), free)
+    return settle(replace(freed, graph=free.apply(freed.graph, free.offsets(freed.graph))), free)
+
+
+def _slack(estimate: Estimate) -> np.ndarray:
+    """(cameras, 3): how far systematic errors may move the parameters of a correct lens."""
+    focal = np.maximum(
+        tuning.SLACK_ONE_IMAGE / np.sqrt(_num_images(estimate)), tuning.SLACK_MANY_IMAGES
+    )
+    if estimate.fits.concentric.all():  # A panorama that closes turns any focal error into a gap.
+        focal /= 10
+    slack = np.outer(focal, (1.0, tuning.DISTORTION_SLACK_RATIO, np.inf))
+    slack[estimate.graph.lenses.calibrated] = tuning.SLACK_CALIBRATED, np.inf, np.inf
+    return slack
 
 
 def _num_images(estimate: Estimate) -> np.ndarray:
     """(cameras,), at least 1."""
     graph = estimate.graph
     return np.maximum(np.bincount(graph.camera_of_image, minlength=len(graph.lenses.params)), 1)
-
-
-def _focal_changes(estimate: Estimate, free: FreeLenses) -> np.ndarray:
-    return np.abs(free.offsets(estimate.graph)[:, 0])
 
 
 def _mean_by_camera(estimate: Estimate, pair_values: np.ndarray) -> np.ndarray:
@@ -102,33 +135,30 @@ def _typical(estimate: Estimate, camera_values: np.ndarray) -> float:
     return weighted_median(camera_values, weights)
 
 
-def _gains(fixed: Estimate, trial: Estimate) -> np.ndarray:
-    """(cameras,) bool: the trial's lenses explain the matches clearly better."""
-    left = np.exp(_mean_by_camera(fixed, trial.log_residuals - fixed.log_residuals))
-    return (left < tuning.DEMAND_ALONE) | (trial.noise_px < tuning.DEMAND_OVERALL * fixed.noise_px)
+def _gains(fixed: Estimate, freed: Estimate) -> np.ndarray:
+    """(cameras,) bool: the new lenses leave clearly smaller residuals, in the groups if any."""
+    if fixed.groups and freed.groups:
+        before, after = (
+            each.groups.log_residuals(each.graph) for each in (fixed, freed) if each.groups
+        )
+        left, left_overall = np.exp(after - before), np.exp(_typical(fixed, after - before))
+    else:
+        left = np.exp(_mean_by_camera(fixed, freed.log_residuals - fixed.log_residuals))
+        left_overall = freed.noise_px / fixed.noise_px
+    return (left < tuning.DEMAND_ALONE) | (left_overall < tuning.DEMAND_OVERALL)
 
 
-def _restart_if_far(best: Estimate, free: FreeLenses) -> Estimate:
-    """Average afresh from other focal lengths, and keep whatever fits best."""
-    if np.quantile(_focal_changes(best, free), 0.75) < tuning.RESTART_CHANGE:
-        return best
-
-    def attempt(best: Estimate, reset: np.ndarray, multiple: float) -> Estimate:
-        offsets = np.where(reset[:, None], [np.log(multiple), 0, 0], free.offsets(best.graph))
-        graph = free.apply(offsets)
-        start = Estimate.start(graph, average_rotations(graph))
-        start = start.with_concentric(best.fits.concentric)
-        found = settle(replace(start, history_px=best.history_px), free)
-        return found if found.cost < best.cost else best
-
-    guessed = free.source.lenses.guessed
-    if guessed.any():
-        for multiple in tuning.FOCAL_SEEDS:
-            best = attempt(best, guessed, multiple)
-    for multiple in tuning.FOCAL_SEEDS:
-        misfit = _mean_by_camera(best, best.log_residuals - np.log(best.noise_px))
-        reset = misfit > max(_typical(best, misfit), 0.0) + np.log(tuning.MISFIT_RATIO)
-        best = attempt(best, reset, multiple)
-        if not reset.any():
-            break
-    return best
+def _restart_if_far(freed: Estimate, free: FreeLenses) -> Estimate:
+    """Average afresh with the new lenses, and keep whichever fits better."""
+    change = np.quantile(np.abs(free.offsets(freed.graph)[:, 0]), 0.75)
+    if freed.groups or change < tuning.RESTART_CHANGE:
+        return freed
+    start = Estimate.start(freed.graph, average_rotations(freed.graph))
+    start = start.with_concentric(freed.fits.concentric)
+    found = settle(
+        replace(
+            freed, rig_from_world=start.rig_from_world, fits=start.fits, noise_px=start.noise_px
+        ),
+        free,
+    )
+    return found if found.cost < freed.cost else freed

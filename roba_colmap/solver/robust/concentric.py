@@ -58,7 +58,7 @@ def find_concentric_groups(estimate: Estimate) -> np.ndarray:
     """(pairs,) bool: those within groups of images that show no parallax at these rotations."""
     graph, known = estimate.graph, estimate.fits.concentric
     noise_px = np.maximum(estimate.fits.median_px, estimate.noise_px)
-    focal_px = graph.arrays.lenses[graph.pairs, 0].min(axis=1)
+    focal_px = graph.pair_focal_px
     still = estimate.consistent & ~known & (_parallax_rad(estimate) * focal_px < 10 * noise_px)
     if not still.any():
         return known

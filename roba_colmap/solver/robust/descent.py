@@ -7,6 +7,7 @@ minimum, so it needs rotations within some degrees.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,11 +16,18 @@ from ...support.progress import steps
 from ...support.threads import run
 from .. import tuning
 from ..kernels.matches import BLOCK, MIN_SCALE_PX
-from ..kernels.sampson import PairEquations, PairFits, linearize_pairs, update_baselines
+from ..kernels.sampson import (
+    PairEquations,
+    PairFits,
+    linearize_pairs,
+    mark_inliers,
+    update_baselines,
+)
 from ..linalg.graphs import connected_components
-from ..linalg.linear import Layout, NormalEquations, plan_layout
+from ..linalg.linear import Layout, NormalEquations, Terms, plan_layout
 from ..linalg.rotations import exp
 from ..view_graph import ViewGraph
+from .groups import GroupLinearization, Groups
 
 # Gaussian noise of one standard deviation has a soft median of 0.612.
 SIGMA_PER_MEDIAN = 1 / 0.612
@@ -34,6 +42,9 @@ class Estimate:
     fits: PairFits
     noise_px: float = 1.0  # The median residual of a typical match's pair.
     history_px: tuple[float, ...] = ()  # The noise at each iteration so far.
+    max_num_iterations: int = 1000  # Of all descents together.
+    converged: bool = False  # Whether the last descent did.
+    groups: Groups | None = None  # Once the three-view step has begun.
     linearization: Linearization | None = None  # From just before the last step.
 
     @staticmethod
@@ -47,7 +58,22 @@ class Estimate:
 
     def select(self, pairs: np.ndarray) -> Estimate:
         fits = PairFits(*(field[pairs] for field in self.fits))
-        return replace(self, graph=self.graph.select(pairs), fits=fits, linearization=None)
+        groups = self.groups and replace(self.groups, pair_shares=self.groups.pair_shares[pairs])
+        graph = self.graph.select(pairs)
+        return replace(self, graph=graph, fits=fits, groups=groups, linearization=None)
+
+    def taking_over(self, part: Estimate, pairs: np.ndarray) -> Estimate:
+        """The opposite of `select`: all that an estimate on these pairs has found."""
+        fits = PairFits(*(field.copy() for field in self.fits))
+        for field, values in zip(fits, part.fits, strict=True):
+            field[pairs] = values
+        groups = (
+            part.groups
+            and self.groups
+            and replace(part.groups, pair_shares=self.groups.pair_shares)
+        )
+        graph = replace(self.graph, lenses=part.graph.lenses, bearings=part.graph.bearings)
+        return replace(part, graph=graph, fits=fits, groups=groups, linearization=None)
 
     def with_concentric(self, concentric: np.ndarray) -> Estimate:
         return replace(self, fits=self.fits._replace(concentric=concentric))
@@ -87,7 +113,8 @@ class Estimate:
             (1 + tuning.PAIR_CUTOFF_RATIO**2) / (ratio**2 + tuning.PAIR_CUTOFF_RATIO**2)
         ) ** 2
         # A concentric match gives three residuals, but has two degrees of freedom.
-        return np.where(self.fits.concentric, 2 / 3, 1.0) * weights
+        weights *= np.where(self.fits.concentric, 2 / 3, 1.0)
+        return weights * self.groups.pair_shares if self.groups else weights
 
 
 @dataclass(frozen=True)
@@ -98,9 +125,9 @@ class FreeLenses:
     source: ViewGraph  # Whose bearings the new ones derive from, and whose lenses are the prior.
 
     @staticmethod
-    def of(graph: ViewGraph, cameras: np.ndarray | None = None) -> FreeLenses | None:
-        """The refinable parameters of the cameras in a mask, or of all; None if there are none."""
-        mask = graph.lenses.refinable & (True if cameras is None else cameras[:, None])
+    def of(graph: ViewGraph, mask: np.ndarray | None = None) -> FreeLenses | None:
+        """These parameters, or all that are refinable; None if there are none."""
+        mask = graph.lenses.refinable if mask is None else mask
         return FreeLenses(mask, graph) if mask.any() else None
 
     def offsets(self, graph: ViewGraph) -> np.ndarray:
@@ -108,11 +135,13 @@ class FreeLenses:
         old, new = self.source.lenses.params, graph.lenses.params
         return np.column_stack([np.log(new[:, 0] / old[:, 0]), new[:, 1:] - old[:, 1:]])
 
-    def apply(self, offsets: np.ndarray) -> ViewGraph:
+    def apply(self, graph: ViewGraph, offsets: np.ndarray) -> ViewGraph:
+        """The graph with lenses that differ this much from the prior."""
         old = self.source.lenses.params
         offsets = np.clip(offsets, -tuning.MAX_LENS_CHANGE, tuning.MAX_LENS_CHANGE) * self.mask
         params = np.column_stack([old[:, 0] * np.exp(offsets[:, 0]), old[:, 1:] + offsets[:, 1:]])
-        return self.source.with_lens_params(params)
+        changed = self.source.with_lens_params(params)
+        return replace(graph, lenses=changed.lenses, bearings=changed.bearings)
 
 
 class Linearization:
@@ -129,6 +158,7 @@ class Linearization:
         self.pairs = PairEquations(
             np.empty((count, size, size)), np.empty((count, size)), np.empty((count, 2, size + 1))
         )
+        self._groups: GroupLinearization | None = None
         self._layout: Layout | None = None
 
     def update(self, estimate: Estimate, *, cautious: bool = False) -> Estimate:
@@ -146,7 +176,11 @@ class Linearization:
         )
         run(linearize_pairs, len(graph.pairs), *args, work=graph.total_matches, scratch=BLOCK)
         noise_px = typical_median_px(graph, fits)
-        return replace(estimate, fits=fits, noise_px=noise_px, linearization=self)
+        groups = estimate.groups
+        if groups:
+            self._groups = self._groups or GroupLinearization(graph, groups, bool(self.free))
+            groups = self._groups.update(groups, graph, cam_from_world)
+        return replace(estimate, fits=fits, noise_px=noise_px, groups=groups, linearization=self)
 
     def stiffness(self, estimate: Estimate) -> np.ndarray:
         """(nodes, 3) weights of the lenses' prior; overwhelming for the fixed parameters."""
@@ -157,11 +191,13 @@ class Linearization:
         return np.vstack([frames, np.where(self.free.mask, prior, 1e30)])
 
     def equations(self, estimate: Estimate) -> NormalEquations:
-        if self._layout is None:
-            num_lenses = len(self.free.mask) if self.free else 0
-            self._layout = plan_layout(self.nodes, estimate.graph.num_frames, num_lenses)
-        weights, stiffness = estimate.pair_weights, self.stiffness(estimate)
-        return NormalEquations(self._layout, self.pairs.hessians, weights, stiffness=stiffness)
+        # A pair within one frame says nothing about that frame's rotation.
+        weights = estimate.pair_weights * (self.nodes[:, 0] != self.nodes[:, 1])
+        terms = [Terms(self.nodes, self.pairs.hessians, self.pairs.gradients, weights)]
+        terms += [self._groups.terms] if self._groups else []
+        num_lenses = len(self.free.mask) if self.free else 0
+        self._layout = self._layout or plan_layout(terms, estimate.graph.num_frames, num_lenses)
+        return NormalEquations(self._layout, terms, stiffness=self.stiffness(estimate))
 
     def move(self, estimate: Estimate, step: np.ndarray) -> Estimate:
         """Apply a (nodes, 3) step. The baselines follow it, in place."""
@@ -169,9 +205,12 @@ class Linearization:
         run(update_baselines, len(self.nodes), *args, work=2 * len(self.nodes))
         graph, num_frames = estimate.graph, estimate.graph.num_frames
         if self.free:
-            graph = self.free.apply(self.free.offsets(graph) + step[num_frames:])
+            graph = self.free.apply(graph, self.free.offsets(graph) + step[num_frames:])
         rig_from_world = estimate.rig_from_world @ exp(step[:num_frames])
-        return replace(estimate, graph=graph, rig_from_world=rig_from_world)
+        groups = (
+            self._groups.move(estimate.groups, step) if self._groups and estimate.groups else None
+        )
+        return replace(estimate, graph=graph, rig_from_world=rig_from_world, groups=groups)
 
 
 def typical_median_px(graph: ViewGraph, fits: PairFits) -> float:
@@ -194,8 +233,8 @@ def descend(
     estimate: Estimate,
     free: FreeLenses | None = None,
     *,
-    max_num_iterations: int,
     tolerance: float,
+    max_num_iterations: float = math.inf,
     cautious: bool = False,
 ) -> Estimate:
     """Iterate until the root mean square step is `tolerance` standard deviations of its unknowns.
@@ -204,26 +243,34 @@ def descend(
     minima that repeated structure digs.
     """
     linearization = Linearization(estimate.graph, free)
-    num_frames = estimate.graph.num_frames
-    for _ in steps("Refining", range(max_num_iterations)):
+    num_frames, num_left = (
+        estimate.graph.num_frames,
+        estimate.max_num_iterations - len(estimate.history_px),
+    )
+    estimate = replace(estimate, converged=False)
+    if num_left < 1:
+        return linearization.update(estimate)
+    for _ in steps("Refining", range(int(min(max_num_iterations, num_left)))):
         estimate = linearization.update(estimate, cautious=cautious)
         estimate = replace(estimate, history_px=(*estimate.history_px, estimate.noise_px))
         equations = linearization.equations(estimate)
-        gradient = equations.sum_by_node(linearization.pairs.gradients)
+        gradient = equations.gradient()
         if free:
             prior = linearization.stiffness(estimate)[num_frames:] * free.offsets(estimate.graph)
             gradient[num_frames:] = (gradient[num_frames:] + prior) * free.mask
-        step = -equations.solve(gradient, tolerance=0.01)
+        step = -equations.solve_roughly(gradient)
         gain = -np.sum(step * gradient)
         estimate = linearization.move(estimate, _within_reach(step, num_frames))
         if gain <= step.size * (tolerance * SIGMA_PER_MEDIAN * estimate.noise_px) ** 2:
-            break
+            return replace(estimate, converged=True)
     return estimate
 
 
 def settle(estimate: Estimate, free: FreeLenses | None = None) -> Estimate:
-    """From a rough start to near the minimum: first cautiously, then with all matches."""
-    estimate = descend(estimate, free, max_num_iterations=10, tolerance=1.0, cautious=True)
+    """From a rough start to near the minimum: first cautiously, unless groups check the depths."""
+    if not estimate.groups:
+        count = tuning.NUM_CAUTIOUS_ITERATIONS
+        estimate = descend(estimate, free, max_num_iterations=count, tolerance=1.0, cautious=True)
     return descend(estimate, free, max_num_iterations=10, tolerance=1.0)
 
 
@@ -243,3 +290,16 @@ def fit_baselines(estimate: Estimate, num_iterations: int = 3) -> Estimate:
     for _ in range(num_iterations):
         estimate = linearization.move(linearization.update(estimate), no_step)
     return estimate
+
+
+def find_inliers(estimate: Estimate, max_residual_px: float) -> tuple[np.ndarray, np.ndarray]:
+    """A flag for each match and a count for each pair, with none in inconsistent pairs."""
+    kept = estimate.select(estimate.consistent)
+    graph = kept.graph
+    is_inlier, counts = np.zeros(len(graph.matches), bool), np.zeros(len(graph.pairs), np.int64)
+    cam_from_world = graph.cam_from_world(estimate.rig_from_world)
+    args = graph.arrays, cam_from_world, kept.fits.baselines, max_residual_px, is_inlier, counts
+    run(mark_inliers, len(counts), *args, work=graph.total_matches, scratch=BLOCK)
+    num_inliers = np.zeros(len(estimate.graph.pairs), np.int64)
+    num_inliers[estimate.consistent] = counts
+    return is_inlier, num_inliers

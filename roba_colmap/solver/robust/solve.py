@@ -8,7 +8,8 @@ from .. import tuning
 from ..view_graph import ViewGraph
 from .calibration import Calibration, calibrate
 from .concentric import find_concentric_groups, find_panoramas
-from .descent import Estimate, FreeLenses, descend, settle
+from .descent import Estimate, FreeLenses, descend, fit_baselines, settle
+from .three_views import with_groups
 
 
 def solve_robust(
@@ -16,52 +17,67 @@ def solve_robust(
     rig_from_world: np.ndarray,
     *,
     always_calibrate: bool = False,
+    use_groups: bool = True,
     max_num_iterations: int = 100,
-    seed: int = 0,
 ) -> Calibration:
-    """Find the right minimum and the right model on the backbone, then converge on all pairs."""
-    settled = settle(Estimate.start(graph.select(graph.backbone), rig_from_world))
-    calibration = calibrate(settled, always=always_calibrate, seed=seed)
-    calibration = _with_panoramas(settled, calibration, always_calibrate, seed)
-    free = FreeLenses.of(graph, calibration.refined)
-    estimate = _on_all_pairs(calibration.estimate, graph)
-    estimate = _converge(estimate, free, max_num_iterations)
-    estimate = _with_concentric_groups(estimate, free, max_num_iterations)
-    return replace(calibration, estimate=estimate)
+    """Find the right minimum and the right lenses on the backbone, then converge on all pairs."""
+    start = Estimate.start(graph.select(graph.backbone), rig_from_world)
+    settled = settle(fit_baselines(replace(start, max_num_iterations=max_num_iterations), 2))
+    result = calibrate(Calibration.none(settled), graph, always=always_calibrate)
+    result = _with_panoramas(settled, result, graph, always_calibrate)
+    result = _on_all_pairs(result, graph)
+    result = _with_concentric_groups(result)
+    if use_groups:
+        result = _with_three_views(result, graph, always_calibrate)
+    return _converge(result, graph)
 
 
 def _with_panoramas(
-    settled: Estimate, calibration: Calibration, always: bool, seed: int
+    settled: Estimate, result: Calibration, graph: ViewGraph, always: bool
 ) -> Calibration:
     """Components that were taken from one place are settled and calibrated again as such."""
-    panoramic = find_panoramas(calibration.estimate, FreeLenses.of(settled.graph))
+    panoramic = find_panoramas(result.estimate, FreeLenses.of(graph))
     if not panoramic.any():
-        return calibration
-    settled = replace(settled, rig_from_world=calibration.estimate.rig_from_world)
-    return calibrate(settle(settled.with_concentric(panoramic)), always=always, seed=seed)
+        return result
+    settled = replace(settled, rig_from_world=result.estimate.rig_from_world)
+    return calibrate(
+        Calibration.none(settle(settled.with_concentric(panoramic))), graph, always=always
+    )
 
 
-def _on_all_pairs(core: Estimate, graph: ViewGraph) -> Estimate:
-    """Carry an estimate from the backbone over to the whole graph."""
-    fits = Estimate.start(graph, core.rig_from_world).fits
+def _on_all_pairs(result: Calibration, graph: ViewGraph) -> Calibration:
+    """Carry the estimate from the backbone over to the whole graph, and take a step there."""
+    core = result.estimate
+    whole = Estimate.start(graph, core.rig_from_world)
     component = graph.component_of_frame[graph.frame_pairs[:, 0]]
-    fits.concentric[:] = np.isin(component, component[graph.backbone][core.fits.concentric])
-    fits.baselines[graph.backbone] = core.fits.baselines
-    fits.median_px[graph.backbone] = core.fits.median_px
-    graph = replace(graph, lenses=core.graph.lenses, bearings=core.graph.bearings)
-    return replace(core, graph=graph, fits=fits, linearization=None)
+    panoramic = np.isin(component, component[graph.backbone][core.fits.concentric])
+    estimate = whole.with_concentric(panoramic).taking_over(core, graph.backbone)
+    estimate = descend(
+        estimate, FreeLenses.of(graph, result.refined), max_num_iterations=1, tolerance=1.0
+    )
+    return replace(result, estimate=estimate)
 
 
-def _converge(estimate: Estimate, free: FreeLenses | None, max_num_iterations: int) -> Estimate:
-    small = estimate.graph.total_matches <= tuning.MAX_SMALL_MATCHES
-    tolerance = tuning.TOLERANCE_SMALL if small else tuning.TOLERANCE_LARGE
-    return descend(estimate, free, max_num_iterations=max_num_iterations, tolerance=tolerance)
+def _with_concentric_groups(result: Calibration) -> Calibration:
+    concentric = find_concentric_groups(result.estimate)
+    return replace(result, estimate=result.estimate.with_concentric(concentric))
 
 
-def _with_concentric_groups(
-    estimate: Estimate, free: FreeLenses | None, max_num_iterations: int
-) -> Estimate:
-    concentric = find_concentric_groups(estimate)
-    if np.array_equal(concentric, estimate.fits.concentric):
-        return estimate
-    return _converge(estimate.with_concentric(concentric), free, max_num_iterations)
+def _with_three_views(result: Calibration, graph: ViewGraph, always: bool) -> Calibration:
+    """Add the groups. They see more of the lenses than pairs do, so those get a second trial."""
+    whole = with_groups(result.estimate)
+    if not whole.groups:
+        return result
+    core = settle(whole.select(graph.backbone), FreeLenses.of(graph, result.refined))
+    result = calibrate(replace(result, estimate=core), graph, always=always)
+    return replace(result, estimate=whole.taking_over(result.estimate, graph.backbone))
+
+
+def _converge(result: Calibration, graph: ViewGraph) -> Calibration:
+    small = graph.total_matches <= tuning.MAX_SMALL_MATCHES
+    estimate = descend(
+        result.estimate,
+        FreeLenses.of(graph, result.refined),
+        tolerance=tuning.TOLERANCE_SMALL if small else tuning.TOLERANCE_LARGE,
+    )
+    return replace(result, estimate=estimate)

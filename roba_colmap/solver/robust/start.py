@@ -9,26 +9,41 @@ from .. import tuning
 from ..kernels.matches import BLOCK
 from ..kernels.two_view import RelativePoses, estimate_relative_poses
 from ..linalg.graphs import adjacency, backbone, spanning_forest
-from ..linalg.linear import NormalEquations, plan_layout
-from ..linalg.rotations import angles_deg, exp, identities, inverse
+from ..linalg.linear import NormalEquations, Terms, plan_layout
+from ..linalg.rotations import angles_deg, compose, conjugate, identities, inverse, to_rotvecs
 from ..view_graph import ViewGraph
+from .cycles import weigh_poses
 from .descent import Estimate, settle
 
 
-def relative_poses(graph: ViewGraph) -> RelativePoses:
+def relative_poses(graph: ViewGraph, favour_small_turns: bool = True) -> RelativePoses:
     count = len(graph.pairs)
-    poses = RelativePoses(np.empty((count, 2, 3, 3)), np.empty((count, 2, 3)), np.empty((count, 2)))
-    run(estimate_relative_poses, count, graph.arrays, poses, work=5000 * count, scratch=BLOCK)
+    poses = RelativePoses(*(np.empty((count, 2, *shape)) for shape in ((3, 3), (3,), (), ())))
+    run(
+        estimate_relative_poses,
+        count,
+        graph.arrays,
+        favour_small_turns,
+        poses,
+        work=5000 * count,
+        scratch=BLOCK,
+    )
     return poses
 
 
-def average_rotations(graph: ViewGraph) -> np.ndarray:
-    """(frames, 3, 3) rig_from_world, with an arbitrary world frame for each component."""
+def average_rotations(graph: ViewGraph, *, by_fit_alone: bool = False) -> np.ndarray:
+    """(frames, 3, 3) rig_from_world, with an arbitrary world frame for each component.
+
+    `by_fit_alone` takes each pair's best-fitting pose, without asking its turn or its triangles.
+    """
     graph = graph.select(
         backbone(graph.num_frames, graph.frame_pairs, graph.num_matches, tuning.START_DEGREE)
     )
-    poses = relative_poses(graph)
-    first = _average(graph, poses.cam1_from_cam2[:, 0], poses.misfit_px[:, 0])
+    poses = relative_poses(graph, favour_small_turns=not by_fit_alone)
+    belief = (
+        np.tile([1.0, 0.0], (len(graph.pairs), 1)) if by_fit_alone else weigh_poses(graph, poses)
+    )
+    first = _average(graph, poses, belief)
     ambiguous = poses.misfit_px[:, 1] < tuning.AMBIGUITY_RATIO * poses.misfit_px[:, 0]
     ambiguous[ambiguous] = (
         angles_deg(*poses.cam1_from_cam2[ambiguous].swapaxes(0, 1)) > tuning.MIN_AMBIGUITY_DEG
@@ -39,8 +54,7 @@ def average_rotations(graph: ViewGraph) -> np.ndarray:
     # Only more views tell a plane's two poses apart, so try each family as a whole.
     candidates = [first]
     for second in _split_into_families(graph, first, poses, ambiguous):
-        chosen = np.arange(len(graph.pairs)), second.astype(int)
-        candidates.append(_average(graph, poses.cam1_from_cam2[chosen], poses.misfit_px[chosen]))
+        candidates.append(_average(graph, poses, np.column_stack([~second, second])))
     settled = [settle(Estimate.start(graph, start)) for start in candidates]
     # Along a straight path even many views fit both. The false family then turns as it moves.
     tied_below = (
@@ -69,28 +83,36 @@ def _split_into_families(
     return ambiguous & second_is_nearer, ambiguous & ~second_is_nearer
 
 
-def _average(graph: ViewGraph, cam1_from_cam2: np.ndarray, misfit_px: np.ndarray) -> np.ndarray:
+def _average(graph: ViewGraph, poses: RelativePoses, belief: np.ndarray) -> np.ndarray:
     """Iteratively reweighted least squares: first for the L1 norm, then for Geman-McClure."""
-    cam_from_rig = graph.cam_from_rig
+    pair, rank = np.nonzero(belief > tuning.MIN_BELIEF)
+    graph, cam_from_rig = graph.select(pair), graph.cam_from_rig
+    cam1_from_cam2, misfit_px = poses.cam1_from_cam2[pair, rank], poses.misfit_px[pair, rank]
     rig1_from_rig2 = inverse(cam_from_rig[graph.pairs[:, 0]]) @ cam1_from_cam2
     rig1_from_rig2 = rig1_from_rig2 @ cam_from_rig[graph.pairs[:, 1]]
     strength = np.sqrt(graph.num_matches) / np.maximum(misfit_px, np.median(misfit_px))
+    strength *= belief[pair, rank]
 
-    rig_from_world = _chain_along_tree(graph, rig1_from_rig2, strength)
-    measured = Rotation.from_matrix(rig1_from_rig2)
-    layout = plan_layout(graph.frame_pairs, graph.num_frames)
+    current = Rotation.from_matrix(_chain_along_tree(graph, rig1_from_rig2, strength)).as_quat()
+    measured = Rotation.from_matrix(rig1_from_rig2).as_quat()
+    layout = None
     isotropic = identities(len(graph.pairs))
     for iteration, scale in enumerate(
         np.radians(tuning.L1_FLOORS_DEG + tuning.AVERAGING_CUTOFFS_DEG)
     ):
-        current = Rotation.from_matrix(rig_from_world)
-        first, second = (current[frames] for frames in graph.frame_pairs.T)
-        residuals = (first.inv() * measured * second).as_rotvec()
+        first, second = current[graph.frame_pairs.T]
+        residuals = np.ascontiguousarray(
+            to_rotvecs(compose(compose(conjugate(first), measured), second))
+        )
         ratio = 1.0 + np.sum(residuals**2, axis=1) / scale**2
         weights = strength * ratio ** (-0.5 if iteration < len(tuning.L1_FLOORS_DEG) else -2.0)
-        equations = NormalEquations(layout, isotropic, weights)
-        rig_from_world = rig_from_world @ exp(equations.solve(equations.sum_by_node(residuals)))
-    return rig_from_world
+        terms = [Terms(graph.frame_pairs, isotropic, residuals, weights)]
+        layout = layout or plan_layout(terms, graph.num_frames)
+        equations = NormalEquations(layout, terms)
+        current = compose(
+            current, Rotation.from_rotvec(equations.solve(equations.gradient())).as_quat()
+        )
+    return Rotation.from_quat(current).as_matrix()
 
 
 def _chain_along_tree(

@@ -1,49 +1,78 @@
-"""How far noise in the keypoints moves the solution, found by solving for simulated noise.
+"""How far the errors in the matches move the solution, found by solving for simulated errors.
 
-That needs no inverse, so it works at any size. It knows nothing of systematic errors, such as a
-wrong principal point.
+That needs no inverse, so it works at any size. Real errors are partly systematic, and so larger in
+their effect than the keypoint noise suggests. How much larger shows in how far pairs disagree.
 """
 
 import numpy as np
 
-from ...support.ranges import rows_in
 from .. import tuning
 from ..linalg.graphs import group_indices
-from ..view_graph import ViewGraph
+from ..linalg.linear import add_noise
 from .descent import SIGMA_PER_MEDIAN, Estimate
 
 
-def deviations(estimate: Estimate, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Root mean square errors: (frames,) angles in radians, and (cameras, 3) for free lenses."""
+def lens_deviations(estimate: Estimate) -> np.ndarray:
+    """(cameras, 3) standard deviations of the free lenses, from keypoint noise alone."""
+    draws = _draws(
+        estimate,
+        np.ones(estimate.graph.num_frames),
+        tuning.NUM_DRAWS_LARGE,
+        np.random.default_rng(0),
+    )
+    return np.sqrt(np.mean(draws[:, estimate.graph.num_frames :] ** 2, axis=0))
+
+
+def rotation_errors(
+    estimate: Estimate, sensitivity_rad: np.ndarray | float, seed: int
+) -> np.ndarray:
+    """(draws, frames, 3) plausible errors δ in radians, each component about its own median.
+
+    They include part of the turn that other lenses would cause: even a good calibration is off.
+    """
+    graph, rng = estimate.graph, np.random.default_rng(seed if seed >= 0 else None)
+    small = len(graph.pairs) <= tuning.MAX_SMALL_PAIRS
+    count = tuning.NUM_DRAWS_SMALL if small else tuning.NUM_DRAWS_LARGE
+    draws = _draws(estimate, _variance_factors(estimate), count, rng)[:, : graph.num_frames]
+    signs = np.resize([1.0, -1.0], len(draws))[:, None, None]
+    draws += tuning.SENSITIVITY_SHARE * signs * sensitivity_rad
+    for members in group_indices(graph.component_of_frame):
+        draws[:, members] -= np.median(draws[:, members], axis=1, keepdims=True)
+    return draws
+
+
+def _variance_factors(estimate: Estimate) -> np.ndarray:
+    """(frames,) how much more their pairs disagree with the solution than noise explains."""
+    assert estimate.linearization is not None, "the estimate must come from a descent or a fit"
+    graph, pairs = estimate.graph, estimate.linearization.pairs
+    rows = graph.backbone[estimate.consistent[graph.backbone]]
+    hessians, gradients = pairs.hessians[rows, :3, :3], pairs.gradients[rows, :3, None]
+    ridge = (1e-9 * np.einsum("pii->p", hessians) + 1e-9)[:, None, None] * np.eye(3)
+    chi2 = np.sum(gradients * np.linalg.solve(hessians + ridge, gradients), axis=(1, 2))
+    factors = chi2 / (3 * (SIGMA_PER_MEDIAN * estimate.noise_px) ** 2)
+    ends = graph.frame_pairs[rows].ravel()
+    totals = np.bincount(ends, np.repeat(factors, 2), graph.num_frames)
+    means = totals / np.maximum(np.bincount(ends, minlength=graph.num_frames), 1)
+    return np.maximum(means * tuning.DISAGREEMENT_GAIN, 1.0)
+
+
+def _draws(
+    estimate: Estimate, variance_factors: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """(draws, nodes, 3). Each term's noise grows with the mean factor of its frames."""
     graph, linearization = estimate.graph, estimate.linearization
     assert linearization is not None, "the estimate must come from a descent or a fit"
-    equations = linearization.equations(estimate)
-
-    rng = np.random.default_rng(seed if seed >= 0 else None)
-    num_draws = (
-        tuning.NUM_DRAWS_SMALL
-        if len(graph.pairs) <= tuning.MAX_SMALL_PAIRS
-        else tuning.NUM_DRAWS_LARGE
-    )
-    stiffness = linearization.stiffness(estimate)
-    gradients = np.sqrt(stiffness) * rng.standard_normal((num_draws, *stiffness.shape))
-    equations.add_noise(gradients, rng)
-    draws = np.stack([equations.solve(gradient, tolerance=0.01) for gradient in gradients])
-    draws *= SIGMA_PER_MEDIAN * estimate.noise_px * np.sqrt(_reuse_factor(graph))
-
-    frames, lenses = draws[:, : graph.num_frames], draws[:, graph.num_frames :]
-    for members in group_indices(graph.component_of_frame):
-        frames[:, members] -= np.median(frames[:, members], axis=1, keepdims=True)  # The gauge.
-    return np.sqrt(np.mean(np.sum(frames**2, axis=2), axis=0)), np.sqrt(np.mean(lenses**2, axis=0))
-
-
-def _reuse_factor(graph: ViewGraph) -> float:
-    """How much the pairs overcount their evidence: by L / 2 for a point seen L times."""
-    matched = np.unique(graph.pairs[:: max(len(graph.pairs) // 1000, 1)])
-    uses = []
-    for image in matched[:: -(-len(matched) // tuning.NUM_SAMPLED_IMAGES)]:
-        pairs, sides = np.divmod(np.flatnonzero(graph.pairs.ravel() == image), 2)
-        rows, counts = rows_in(graph.match_ranges[pairs]), graph.num_matches[pairs]
-        uses.append(np.bincount(graph.matches[rows, np.repeat(sides, counts)]))
-    all_uses = np.concatenate(uses).astype(float)
-    return float(1 + np.sum(all_uses**2) / all_uses.sum()) / 2
+    equations, stiffness = linearization.equations(estimate), linearization.stiffness(estimate)
+    gradients = np.sqrt(stiffness) * rng.standard_normal((count, *stiffness.shape))
+    sigma_px = SIGMA_PER_MEDIAN * estimate.noise_px
+    if estimate.groups:
+        variances = [
+            1.0,
+            (tuning.SIGMA_PER_GROUP_MEDIAN * estimate.groups.noise_px / sigma_px) ** 2,
+        ]
+    else:
+        variances = [graph.overcount]
+    for terms, variance in zip(equations.terms, variances, strict=True):
+        factors = variance * variance_factors[terms.nodes[:, : terms.num_frames]].mean(axis=1)
+        add_noise(terms._replace(weights=terms.weights * factors), gradients, rng)
+    return sigma_px * np.stack([equations.solve_roughly(gradient) for gradient in gradients])

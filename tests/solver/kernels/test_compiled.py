@@ -11,10 +11,11 @@ import pycolmap  # First, so that any use of zlib by the compiler would abort th
 import numba, numba.core.cpu, numpy as np, sys, zlib
 {change}
 from roba_colmap.solver.kernels.compiled import compiling
-from roba_colmap.solver.kernels.laplacian import sum_gradients
+from roba_colmap.solver.kernels.laplacian import Terms, sum_gradients
 out, compressobj = np.zeros((2, 3)), zlib.compressobj
+terms = Terms(np.array([[0, 1]]), np.zeros((1, 3, 3)), np.array([[1.0, 2, 3]]), np.array([2.0]))
 with compiling(lambda: None):
-    sum_gradients(np.array([[0, 1]]), np.array([2.0]), np.array([[1.0, 2, 3]]), out)
+    sum_gradients(terms, out)
 assert out.tolist() == [[2, 4, 6], [-2, -4, -6]] and zlib.compressobj is compressobj
 """
 CHANGES = {

@@ -121,7 +121,7 @@ def test_algorithm_2(switch, monkeypatch):
 def test_lm_converges_below_the_cost_of_adam():
     graph, start, truth = setup()
     by_adam, adam_costs = solve_adam(graph, start)
-    by_lm, lm_costs = solve_lm(graph, start)
-    assert len(adam_costs) == 100 and len(lm_costs) < 30
+    by_lm, lm_costs, converged = solve_lm(graph, start)
+    assert len(adam_costs) == 100 and len(lm_costs) < 30 and converged
     assert lm_costs[-1] < min(adam_costs)
     assert error_deg(by_lm, truth) < 0.05 and error_deg(by_adam, truth) < 0.2

@@ -1,0 +1,105 @@
+"""Choose groups of images, and the points that each group is to have."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .compiled import kernel
+
+
+class Neighbours(NamedTuple):
+    """Each image's pairs."""
+
+    offsets: np.ndarray  # (images + 1,) into the next two.
+    image: np.ndarray  # (2 pairs,) the other image.
+    pair: np.ndarray  # (2 pairs,)
+
+
+@kernel
+def grow_group(
+    seed: int,
+    neighbours: Neighbours,
+    worth: np.ndarray,
+    score: np.ndarray,
+    members: np.ndarray,
+    links: np.ndarray,
+) -> int:
+    """Keep adding the image whose pairs with the members are worth most, and return how many.
+
+    `links` gets, for each member but the first, the best of those pairs. `score` is (images,)
+    zeros, before and after.
+    """
+    offsets, count, newest = neighbours.offsets, 0, seed
+    while newest >= 0 and count < len(members):
+        members[count], score[newest], best = newest, -np.inf, 0.0
+        for i in range(offsets[newest], offsets[newest + 1]):
+            other, pair = neighbours.image[i], neighbours.pair[i]
+            if score[other] == -np.inf and worth[pair] > best:
+                links[count], best = pair, worth[pair]
+            score[other] += worth[pair]
+        count += 1
+        newest, best = -1, 0.0
+        for member in members[:count]:
+            for other in neighbours.image[offsets[member] : offsets[member + 1]]:
+                if score[other] > best:
+                    newest, best = other, score[other]
+    for member in members[:count]:
+        score[member] = 0.0
+        for other in neighbours.image[offsets[member] : offsets[member + 1]]:
+            score[other] = 0.0
+    return count
+
+
+@kernel
+def find_views(
+    members: np.ndarray,
+    keypoint_offsets: np.ndarray,
+    track_of_keypoint: np.ndarray,
+    views: np.ndarray,
+    tracks: np.ndarray,
+) -> int:
+    """Set a bit in `views[track]` for each member that sees it. List and count those `tracks`."""
+    count = 0
+    for index, image in enumerate(members):
+        for track in track_of_keypoint[keypoint_offsets[image] : keypoint_offsets[image + 1]]:
+            if track >= 0:
+                tracks[count] = track
+                count += views[track] == 0
+                views[track] |= 1 << index
+    return count
+
+
+@kernel
+def fill_quotas(
+    views: np.ndarray, quotas: np.ndarray, with_room: np.ndarray, taken: np.ndarray
+) -> None:
+    """Take, in their order, the tracks that a member or two members together still have room for.
+
+    `quotas` is (members, members), and `with_room` has a bit for each that is not used up.
+    """
+    for track, seen_by in enumerate(views):
+        taken[track] = False
+        for first in range(len(quotas)):
+            wanted = seen_by & with_room[first] if (seen_by >> first) & 1 else 0
+            for second in range(first + 1 if wanted else 0):
+                if (wanted >> second) & 1:
+                    taken[track] = True
+                    quotas[first, second] -= 1
+                    if not quotas[first, second]:
+                        with_room[first] &= ~(1 << second)
+
+
+@kernel
+def place_keypoints(
+    members: np.ndarray,
+    keypoint_offsets: np.ndarray,
+    track_of_keypoint: np.ndarray,
+    place_of_track: np.ndarray,
+    keypoints: np.ndarray,
+) -> None:
+    """Fill (members, places) with the keypoints of the tracks whose place, from 1, is given."""
+    for index, image in enumerate(members):
+        for keypoint in range(keypoint_offsets[image], keypoint_offsets[image + 1]):
+            track = track_of_keypoint[keypoint]
+            if track >= 0 and place_of_track[track]:
+                keypoints[index, place_of_track[track] - 1] = keypoint

@@ -1,0 +1,74 @@
+"""Give the pairs' baselines their signs and lengths, from the depths of shared keypoints.
+
+Each image compares its own baselines. A pair is measured from both of its images, which ties
+their scales together, so straight paths need no special care.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...support.threads import run
+from .. import tuning
+from ..kernels.depths import SAMPLES, Ends, compare_baselines, orient_baselines
+from ..linalg.linear import fit_differences
+from ..view_graph import ViewGraph
+
+
+@dataclass(frozen=True)
+class Baselines:
+    """The arrays are by pair. Lengths share one arbitrary unit in each connected part."""
+
+    directions: np.ndarray  # (pairs, 3) unit vectors in the world, from camera 1 to camera 2.
+    lengths: np.ndarray
+    variances: np.ndarray  # Of the lengths' logarithms.
+    parallax: np.ndarray  # The length over the typical distance of the pair's points.
+    carries_scale: np.ndarray  # bool: it ties the scales of its two images together.
+
+    @property
+    def vectors(self) -> np.ndarray:
+        return self.lengths[:, None] * self.directions
+
+
+def measure_baselines(
+    graph: ViewGraph,
+    cam_from_world: np.ndarray,
+    baselines_in_cam1: np.ndarray,
+    is_inlier: np.ndarray,
+    noise_px: float,
+) -> Baselines:
+    """From (pairs, 3) unit baselines of either sign."""
+    count = len(graph.pairs)
+    directions = np.einsum("pji,pj->pi", cam_from_world[graph.pairs[:, 0]], baselines_in_cam1)
+    parallax, noise_rad = np.empty(count), noise_px / graph.pair_focal_px
+    args = graph.arrays, cam_from_world, directions, parallax
+    run(orient_baselines, count, *args, work=50 * count, scratch=SAMPLES)
+
+    worth = np.repeat(pair_worth(graph, parallax), 2)
+    offsets = np.r_[0, np.cumsum(np.bincount(graph.pairs.ravel(), minlength=graph.num_images))]
+    by_image = np.lexsort((-worth, graph.pairs.ravel()))
+    ends = Ends(by_image, offsets, np.full((count, 2), np.nan), np.empty((count, 2)))
+    depths = np.zeros((len(graph.bearings), 2), np.float32)
+    inputs = graph.arrays, is_inlier, cam_from_world, directions, parallax, noise_rad, depths, ends
+    run(compare_baselines, graph.num_images, *inputs, work=graph.total_matches, scratch=SAMPLES)
+
+    # Without shared keypoints, all that is left is to take both images' depths to be alike.
+    found = np.isfinite(ends.length)
+    guess = np.maximum(parallax, 0.1 * noise_rad)[:, None]
+    log_lengths = np.log(np.where(found, ends.length, guess))
+    variances = (
+        np.where(found, np.minimum(ends.variance, 1.0), 1.0) + tuning.MIN_LENGTH_DEVIATION**2
+    )
+    differences = np.outer(log_lengths[:, 1] - log_lengths[:, 0], (1.0, 0.0, 0.0))
+    information = np.eye(3) / variances.sum(axis=1)[:, None, None]
+    log_scales = fit_differences(graph.num_images, graph.pairs, differences, information)[:, 0]
+
+    log_lengths += log_scales[graph.pairs]
+    variance = 1.0 / np.sum(1.0 / variances, axis=1)
+    lengths = np.exp(variance * np.sum(log_lengths / variances, axis=1))
+    return Baselines(directions, lengths, variance, parallax, variances.sum(axis=1) < 0.25)
+
+
+def pair_worth(graph: ViewGraph, parallax: np.ndarray) -> np.ndarray:
+    """(pairs,) how much each tells of depth."""
+    return graph.num_matches * np.minimum(parallax, tuning.AMPLE_PARALLAX)

@@ -1,0 +1,29 @@
+"""Tracks: the keypoints that the inlier matches join."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..kernels.tracks import Rings, link_keypoints
+from ..view_graph import ViewGraph
+
+
+@dataclass(frozen=True)
+class Tracks:
+    """Each has two or more keypoints, all in different images."""
+
+    track_of_keypoint: np.ndarray  # (keypoints,) int32, or -1.
+    count: int
+
+
+def build_tracks(graph: ViewGraph, is_inlier: np.ndarray) -> Tracks:
+    """Where matches conflict, those of an image's strongest pairs with earlier images win."""
+    index_type = np.int32 if len(graph.bearings) < 2**31 else np.int64
+    later_image = np.maximum(graph.pairs[:, 0], graph.pairs[:, 1])
+    order = np.lexsort((-graph.num_matches, later_image))
+    own, image = np.arange(len(graph.bearings), dtype=index_type), graph.image_of_keypoints()
+    rings = Rings(image, own, own.copy(), np.ones_like(own), image.copy(), np.full_like(own, -1))
+    link_keypoints(graph.arrays, order, is_inlier, rings)
+    founders, number = np.flatnonzero(rings.length > 1), rings.rival
+    number[:], number[founders] = -1, np.arange(len(founders))
+    return Tracks(number[rings.track], len(founders))
