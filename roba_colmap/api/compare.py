@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..evaluation.alignment import Reference, summarize
 from ..evaluation.comparison import Comparison, ImageError, MatchScore
 from ..evaluation.plots import can_plot, check_plot_path, plot_comparison
+from ..io.database import DatabaseSource, label_of
 from ..io.folders import check_writable, write_file
 from ..io.model import Model
 from ..io.model_folder import read_model
@@ -28,7 +29,7 @@ def compare(
     input_path1: StrPath,
     input_path2: StrPath,
     *,
-    database_path: StrPath | None = None,
+    database_path: DatabaseSource | None = None,
     output_path: StrPath | None = None,
     plot_path: StrPath | None = None,
 ) -> Comparison:
@@ -61,8 +62,8 @@ def compare(
         shared2 = set(other.image_ids.values())
         score1 = score2 = None
         if database_path is not None:
-            score1 = _score(model, path1, {image_ids[i] for i in shared}, Path(database_path), job)
-            score2 = _score(other.model, path2, shared2, Path(database_path), job)
+            score1 = _score(model, path1, {image_ids[i] for i in shared}, database_path, job)
+            score2 = _score(other.model, path2, shared2, database_path, job)
 
         images = [
             ImageError(names[i], *errors)
@@ -87,7 +88,7 @@ def _score(
     model: Model,
     path: Path,
     image_ids: set[int],
-    database_path: Path,
+    database_path: DatabaseSource,
     job: Job,
 ) -> MatchScore:
     """On the pairs among these images, each with the baseline that suits it best."""
@@ -96,7 +97,7 @@ def _score(
     scene = replace(scene, matches=scene.matches.keep_pairs_among(shared))
     if not len(scene.matches.pairs):
         raise InputError(
-            f"{database_path}: it has no verified pair of images that both models share"
+            f"{label_of(database_path)}: it has no verified pair of images that both models share"
         )
     graph, _ = view_graph_of(scene, job.options)
     start = Estimate.start(graph, camera_rotations(model))

@@ -8,6 +8,7 @@ from ..colmap.reconstruction import update_reconstruction
 from ..evaluation.alignment import Reference
 from ..evaluation.plots import check_plot_path, plot_report
 from ..evaluation.report import Report
+from ..io.database import DatabaseSource
 from ..options import Options, OutputType, Stage, StrPath, check_choice
 from ..stages.adjust import adjust
 from ..stages.bearings import in_own_pixels
@@ -23,7 +24,7 @@ from ..stages.write import assign_folders, check_output, check_output_type, writ
 def refine(
     *,
     output_path: StrPath,
-    database_path: StrPath | None = None,
+    database_path: DatabaseSource | None = None,
     input_path: StrPath | None = None,
     stop_after: Stage = "triangulation",
     output_type: OutputType = "BIN",
@@ -36,7 +37,8 @@ def refine(
 
     Args:
         output_path: The folder for the model. It may be the input's.
-        database_path: A COLMAP database. It gives the matches, and is never changed.
+        database_path: A COLMAP database, by its path or as an open `pycolmap.Database`. It gives
+            the matches, and is never changed.
         input_path: A COLMAP model. It gives the first rotations and the intrinsics, and without
             a database the matches too.
         stop_after: `triangulation` also fits positions and points with the rotations fixed, and
@@ -77,7 +79,7 @@ def refine(
 
 def refine_rotations(
     reconstruction: pycolmap.Reconstruction,
-    database_path: StrPath | None = None,
+    database_path: DatabaseSource | None = None,
     options: Options | None = None,
 ) -> Report:
     """Refine the rotations of a reconstruction in place.
@@ -88,7 +90,8 @@ def refine_rotations(
 
     Args:
         reconstruction: With rotations. Its translations may be NaN.
-        database_path: Where the matches come from; without it, from the reconstruction's tracks.
+        database_path: Where the matches come from: a path or an open `pycolmap.Database`. Without
+            it, they come from the reconstruction's tracks.
         options: How to refine.
 
     Raises:

@@ -1,6 +1,5 @@
 """COLMAP's own rotation averaging, exactly as its global mapper runs it."""
 
-import struct
 from contextlib import closing
 from pathlib import Path
 
@@ -8,24 +7,18 @@ import numpy as np
 import pycolmap
 
 from ..errors import InputError
-from ..io.connection import columns_of, open_database
-from ..io.database import PAIR_ID_BASE, doubles
-from ..io.matches import Matches
+from ..io.database import PAIR_ID_BASE
+from ..io.matches import Matches, StoredGeometry
 from ..io.model import Model
-from ..io.records import count_params, make_camera, make_pose, model_name
+from ..io.records import blaming, doubles, make_pose
 from ..options import Options
 from ..solver.linalg.rotations import identities
 from .reconstruction import write_images
 from .rigs import without_idle_cameras
 
 _Config = pycolmap.TwoViewGeometryConfiguration
-_DECOMPOSABLE_CONFIGS = {
-    int(config)
-    for config in _Config.__members__.values()
-    if config not in (_Config.UNDEFINED, _Config.MULTIPLE)
-}
-_STORED_COLUMNS = ("F", "E", "H", "qvec", "tvec", "camera1", "camera2")
-_CAMERA_HEADER = struct.Struct("<IiQQ?Q")  # Id, model, width, height, prior, number of parameters.
+_CONFIGS = {int(config) for config in _Config.__members__.values()}
+_SKIPPED_CONFIGS = {int(_Config.UNDEFINED), int(_Config.MULTIPLE)}  # Unless they store a pose.
 
 
 def global_mapper_options(options: Options) -> pycolmap.GlobalPipelineOptions:
@@ -50,7 +43,8 @@ def average_as_colmap(
     models = pycolmap.ReconstructionManager()
     with closing(pycolmap.Database.open(":memory:")) as database:
         write_images(database, without_idle_cameras(model), matches.keypoints)
-        _write_pairs(database, path, matches)
+        with blaming(path):
+            _write_pairs(database, matches, exactly=options.method == "colmap")
         try:
             pycolmap.GlobalPipeline(pipeline, database, models).run()
         except (ValueError, RuntimeError, IndexError) as error:
@@ -68,46 +62,29 @@ def average_as_colmap(
     return cam_from_world, component
 
 
-def _write_pairs(database: pycolmap.Database, path: Path, matches: Matches) -> None:
-    ids = np.array(matches.image_ids)[matches.pairs]
-    ranges = dict(zip((ids @ [PAIR_ID_BASE, 1]).tolist(), matches.ranges.tolist(), strict=True))
-    with open_database(path) as connection:
-        present = columns_of(connection, "two_view_geometries")
-        blobs = [f"CAST({name} AS BLOB)" if name in present else "NULL" for name in _STORED_COLUMNS]
-        query = f"SELECT pair_id, config, {', '.join(blobs)} FROM two_view_geometries"
-        for pair_id, config, *stored in connection.execute(query):
-            if pair_id in ranges:
-                geometry = _geometry(config, dict(zip(_STORED_COLUMNS, stored, strict=True)))
-                geometry.inlier_matches = matches.indices[slice(*ranges[pair_id])]
-                database.write_two_view_geometry(*divmod(pair_id, PAIR_ID_BASE), geometry)
+def _write_pairs(database: pycolmap.Database, matches: Matches, *, exactly: bool) -> None:
+    """Unless `exactly` as COLMAP would have them, the pairs that it skips are made usable."""
+    configs = _CONFIGS if exactly else _CONFIGS - _SKIPPED_CONFIGS
+    ids = np.array(matches.image_ids)[matches.pairs].tolist()
+    for (first, second), (start, stop) in zip(ids, matches.ranges.tolist(), strict=True):
+        stored = matches.geometries.get(PAIR_ID_BASE * first + second, StoredGeometry(-1))
+        geometry = _without_placeholders(stored)
+        geometry.config = _Config(stored.config) if stored.config in configs else _Config.CALIBRATED
+        geometry.inlier_matches = matches.indices[start:stop]
+        database.write_two_view_geometry(first, second, geometry)
 
 
-def _geometry(config: int, stored: dict[str, bytes | None]) -> pycolmap.TwoViewGeometry:
-    """Without placeholders, so that COLMAP fits what is missing to the matches."""
+def _without_placeholders(stored: StoredGeometry) -> pycolmap.TwoViewGeometry:
+    """COLMAP fits what is missing to the matches."""
     geometry = pycolmap.TwoViewGeometry()
-    geometry.config = _Config(config) if config in _DECOMPOSABLE_CONFIGS else _Config.CALIBRATED
-    for name in ("F", "E", "H"):
-        if blob := stored[name]:
+    for name, blob in zip("FEH", stored.matrices, strict=True):
+        if blob:
             matrix = np.reshape(doubles(blob, f"a pair's {name}", 9), (3, 3))
             if matrix.any() and np.isfinite(matrix).all() and not np.array_equal(matrix, np.eye(3)):
                 setattr(geometry, name, matrix)
-    if stored["qvec"] and stored["tvec"]:
-        pose = doubles(stored["qvec"] + stored["tvec"], "a pair's pose", 7)
+    if stored.pose:
+        pose = doubles(stored.pose, "a pair's pose", 7)
         if any(pose[:4]) and any(pose[1:]) and np.isfinite(pose).all():
             geometry.cam2_from_cam1 = make_pose(pose, "a pair")
-    for name in ("camera1", "camera2"):
-        if blob := stored[name]:
-            setattr(geometry, name, _pair_camera(blob))
+    geometry.camera1, geometry.camera2 = stored.cameras
     return geometry
-
-
-def _pair_camera(blob: bytes) -> pycolmap.Camera:
-    """The intrinsics that COLMAP estimated for one pair, and decomposes its matrix with."""
-    if len(blob) < _CAMERA_HEADER.size:
-        raise ValueError("a pair's camera is cut short")
-    camera_id, model_id, width, height, prior, _ = _CAMERA_HEADER.unpack_from(blob)
-    model = model_name(model_id)
-    params = doubles(blob[_CAMERA_HEADER.size :], "a pair's camera", count_params(model))
-    camera = make_camera(camera_id, model, width, height, params)
-    camera.has_prior_focal_length = prior
-    return camera

@@ -15,7 +15,7 @@ import pycolmap
 from ..errors import InputError, OutputError
 from ..io.model import Frame, Model, Rig, Sensor
 from ..io.model_folder import read_model, write_files
-from ..io.names import decode, encode
+from ..io.names import encode, name_of
 from ..io.records import check_camera
 
 
@@ -72,14 +72,7 @@ def _check(reconstruction: pycolmap.Reconstruction) -> None:
             )
         check_camera(camera)
         if not np.linalg.norm(image.cam_from_world().rotation.quat) > 1e-6:
-            raise ValueError(f"image {_name_of(image)} has a zero or NaN quaternion")
-
-
-def _name_of(image: pycolmap.Image) -> str:
-    try:
-        return image.name
-    except UnicodeDecodeError as error:
-        return decode(error.object)
+            raise ValueError(f"image {name_of(image)} has a zero or NaN quaternion")
 
 
 def write_images(database: pycolmap.Database, model: Model, keypoints: list[np.ndarray]) -> None:

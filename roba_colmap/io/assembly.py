@@ -23,7 +23,7 @@ def assemble(records: Records) -> Model:
     rigs, frames = _complete_frames(records, rigs, _sound_frames(records, rigs))
     frame_of_image = _frame_of_image(frames)
     images = {
-        i: Image(image.name, image.camera_id, frame_of_image[i], image.points2D)
+        i: Image(image.name, image.camera_id, frame_of_image[i], image.points2D, image.gravity)
         for i, image in sorted(records.images.items())
     }
     model = Model(records.cameras, rigs, frames, images)
@@ -131,7 +131,7 @@ def _sound_points(records: Records, model: Model) -> Points:
     usable = [np.isfinite(image.points2D).all(axis=1) for image in model.images.values()]
     kept = np.concatenate(usable)[point2D] & (first_claim[point2D] == rows)
 
-    num_in_images = sum(image.num_points3D for image in records.images.values())
+    num_in_images = sum(np.count_nonzero(i.point3D_ids != -1) for i in records.images.values())
     if num_lost := max(len(listed.observations), num_in_images) - kept.sum():
         warn(f"{num_lost} observations that the images and the points disagree on are dropped")
     return points.keep_observations(kept)

@@ -2,10 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
+import pycolmap
+
+
+class StoredGeometry(NamedTuple):
+    """What a database holds on a pair besides its matches. Tools fill it with placeholders, or
+    not at all, so only COLMAP's own averaging uses it. What is absent is empty."""
+
+    config: int
+    matrices: tuple[bytes, ...] = (b"", b"", b"")  # F, E and H, as row-major doubles.
+    pose: bytes = b""  # cam2_from_cam1, as the doubles qw qx qy qz tx ty tz.
+    cameras: tuple[pycolmap.Camera | None, ...] = (None, None)
 
 
 @dataclass(frozen=True)
@@ -17,6 +29,7 @@ class Matches:
     indices: np.ndarray  # (matches, 2) uint32 indices into the pair's keypoints.
     num_skipped_pairs: int = 0  # Those that the source had, but that are not here.
     num_skipped_matches: int = 0
+    geometries: Mapping[int, StoredGeometry] = field(default_factory=dict)  # By COLMAP's pair id.
 
     def keep_pairs(self, kept: np.ndarray) -> Matches:
         return replace(

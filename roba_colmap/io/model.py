@@ -40,6 +40,7 @@ class Image:
     camera_id: int
     frame_id: int
     points2D: np.ndarray  # (n, 2) pixels.
+    gravity: np.ndarray | None = None  # (3,) down in the camera frame, as a database stores it.
 
 
 @dataclass(frozen=True)

@@ -94,7 +94,7 @@ def _image(cursor: _Cursor, records: Records) -> None:
         camera_id,
         make_pose(pose, f"image {name}"),
         points["xy"],
-        int(np.count_nonzero(points["point3D_id"] != -1)),
+        points["point3D_id"],
     )
 
 

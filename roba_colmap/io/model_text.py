@@ -124,7 +124,8 @@ def _image(line: str, records: Records) -> None:
     if last and not len(last.points2D) and (points := _points2d(line)) is not None:
         check_limit(len(points), "keypoints in an image")
         last.points2D = points[:, :2]
-        last.num_points3D = int(np.count_nonzero((points[:, 2] >= 0) & (points[:, 2] < 2.0**63)))
+        ids = points[:, 2]
+        last.point3D_ids = np.where((ids >= 0) & (ids < 2.0**63), ids, -1).astype(np.int64)
         return
     words = _SEPARATOR.split(line, maxsplit=_NUM_IMAGE_FIELDS)
     if len(words) <= _NUM_IMAGE_FIELDS:

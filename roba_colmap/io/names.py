@@ -6,6 +6,8 @@ import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 
+import pycolmap
+
 from ..errors import InputError
 from ..support.messages import warn
 from .records import blaming
@@ -25,6 +27,13 @@ def decode(data: bytes) -> str:
 
 def encode(name: str) -> bytes:
     return name.encode("utf-8", "surrogateescape")
+
+
+def name_of(image: pycolmap.Image) -> str:
+    try:
+        return image.name
+    except UnicodeDecodeError as error:
+        return decode(error.object)
 
 
 def match_names(first: Mapping[int, str], second: Mapping[int, str]) -> dict[int, int]:

@@ -5,6 +5,7 @@ So every file is parsed into these records first.
 """
 
 import math
+import struct
 from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -29,6 +30,7 @@ LIMITS = {
     "bytes in a name": 4096,
     "pixels along a side": 1_000_000,
 }
+_NO_IDS = np.empty(0, np.int64)
 _MAX_ID = 2**32 - 2
 _MAX_MAGNITUDE = 1e30  # Beyond this, squares overflow float32.
 
@@ -42,7 +44,9 @@ class ImageRecord:
     camera_id: int
     cam_from_world: pycolmap.Rigid3d | None = None
     points2D: np.ndarray = field(default_factory=lambda: NO_POINTS2D)  # (n, 2) pixels.
-    num_points3D: int = 0  # How many of them the file says belong to a point.
+    # (n,) int64: the point that the file says each belongs to, or -1.
+    point3D_ids: np.ndarray = field(default_factory=lambda: _NO_IDS)
+    gravity: np.ndarray | None = None
 
 
 @dataclass
@@ -86,6 +90,12 @@ def check_point_ids(ids: np.ndarray) -> None:
     for twice in ordered[1:][ordered[1:] == ordered[:-1]][:1]:
         raise ValueError(f"point id {twice} occurs twice")
     check_id(int(ids.max(initial=0)), "point")
+
+
+def doubles(blob: bytes, owner: str, count: int | None = None) -> tuple[float, ...]:
+    if len(blob) % 8 or (count is not None and len(blob) != 8 * count):
+        raise ValueError(f"{owner} has parameters of the wrong size: {len(blob)} bytes")
+    return struct.unpack(f"{len(blob) // 8}d", blob)
 
 
 def make_sensor(sensor_type: int, sensor_id: int) -> Sensor:

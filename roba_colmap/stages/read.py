@@ -13,7 +13,7 @@ from ..colmap.reconstruction import from_reconstruction
 from ..colmap.reprojection import with_current_errors
 from ..colmap.tracks import Observations, matches_from_tracks
 from ..errors import InputError, OptionError
-from ..io.database import read_database
+from ..io.database import DatabaseSource, label_of, read_database
 from ..io.matches import Matches
 from ..io.model import Model
 from ..io.model_folder import read_model
@@ -45,7 +45,7 @@ class Scene:
 
 
 def read(
-    database_path: StrPath | None,
+    database_path: DatabaseSource | None,
     input_path: StrPath | None,
     image_list_path: StrPath | None,
     job: Job,
@@ -54,15 +54,16 @@ def read(
         if input_path is not None:
             scene = scene_from_model(read_model(Path(input_path)), input_path, database_path, job)
         elif database_path is not None:
-            path = Path(database_path)
-            scene = Scene(*read_database(path, job.options.min_num_matches), source=path)
+            averages = job.options.method in ("colmap", "adam")
+            found = read_database(database_path, job.options.min_num_matches, geometries=averages)
+            scene = Scene(*found, source=label_of(database_path))
         else:
             raise OptionError("refine needs --database_path, --input_path or both")
         return scene if image_list_path is None else _only_listed(scene, Path(image_list_path))
 
 
 def read_live(
-    reconstruction: pycolmap.Reconstruction, database_path: StrPath | None, job: Job
+    reconstruction: pycolmap.Reconstruction, database_path: DatabaseSource | None, job: Job
 ) -> Scene:
     """The scene shares nothing with the reconstruction."""
     if not isinstance(reconstruction, pycolmap.Reconstruction):
@@ -76,13 +77,13 @@ def read_live(
 
 
 def scene_from_model(
-    model: Model, label: StrPath, database_path: StrPath | None, job: Job
+    model: Model, label: StrPath, database_path: DatabaseSource | None, job: Job
 ) -> Scene:
     """With the database's matches if there is one, else with the model's tracks."""
     min_num_matches, joined = job.options.min_num_matches, None
     if database_path is not None:
-        source = Path(database_path)
-        joined = join(model, source, *read_database(source, min_num_matches))
+        source = label_of(database_path)
+        joined = join(model, source, *read_database(database_path, min_num_matches))
     if joined is None:
         source = Path(label)
         joined = _matches_of_tracks(model, source, min_num_matches), None

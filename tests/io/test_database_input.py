@@ -24,6 +24,11 @@ def drop_columns(*names):
     return "".join(f"ALTER TABLE two_view_geometries DROP COLUMN {name};" for name in names)
 
 
+AS_IN_2017 = (
+    NO_RIGS
+    + drop_columns("F", "E", "H", "qvec", "tvec", "camera1", "camera2")
+    + "DROP TABLE pose_priors; ALTER TABLE two_view_geometries RENAME TO inlier_matches;"
+)
 ORDINARY = {
     "3.6": NO_RIGS + drop_columns("qvec", "tvec", "camera1", "camera2") + "DROP TABLE pose_priors",
     "3.8": NO_RIGS
@@ -35,7 +40,8 @@ ORDINARY = {
     "identity pose": f"{PAIRS} qvec = x'{np.eye(4)[0].tobytes().hex()}', tvec = zeroblob(24)",
     "identity matrices": f"{PAIRS} E = x'{IDENTITY}', F = x'{IDENTITY}', H = x'{IDENTITY}'",
     "zero matrices": f"{PAIRS} E = zeroblob(72), F = zeroblob(72), H = zeroblob(72)",
-    "config 0": f"{PAIRS} config = 0",
+    "2017": AS_IN_2017,
+    "2017, opened since": AS_IN_2017 + "CREATE TABLE two_view_geometries (pair_id, rows, data)",
     "image in no frame": "DELETE FROM frames WHERE frame_id = 3;"
     "DELETE FROM frame_data WHERE frame_id = 3",
     "rollback journal": "PRAGMA journal_mode = DELETE",
@@ -62,6 +68,18 @@ def assert_same_result(work, clean, **arguments):
 def test_ordinary_databases(kind, arguments, work, clean):
     sql(work / "database.db", ORDINARY[kind])
     assert_same_result(work, clean, **arguments)
+
+
+@pytest.mark.parametrize("config", [0, 8])
+def test_only_method_colmap_skips_the_pairs_that_colmap_skips(config, work, clean):
+    sql(work / "database.db", f"{PAIRS} config = {config} WHERE pair_id % 2147483647 = 8")
+    report = refine(work, output=work.parent / "skipped", method="colmap")
+    assert report.warnings == ["left out of the model: 000007.jpg"]
+    sql(work / "database.db", f"{PAIRS} config = {config}")
+    with pytest.raises(InputError, match="try method robust"):
+        refine(work, method="colmap")
+    assert_same_result(work, clean, stop_after="triangulation")
+    assert_same_result(work, clean, method="adam", max_num_iterations=3)
 
 
 @pytest.mark.parametrize("columns", [4, 6])

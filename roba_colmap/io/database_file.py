@@ -1,0 +1,144 @@
+"""The tables of a database file of any COLMAP version, but for descriptors and raw matches."""
+
+import struct
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pycolmap
+
+from .connection import Connection, columns_of
+from .matches import StoredGeometry
+from .model import CAMERA, Frame, Rig, Sensor
+from .names import decode
+from .records import (
+    ImageRecord,
+    Records,
+    check_id,
+    check_limit,
+    count_params,
+    doubles,
+    make_camera,
+    make_pose,
+    make_sensor,
+    model_name,
+)
+
+# The second is from 2017. A later COLMAP that opens such a file adds the first, but empty.
+_PAIR_TABLES = ("two_view_geometries", "inlier_matches")
+_GEOMETRY_COLUMNS = ("F", "E", "H", "qvec", "tvec", "camera1", "camera2")
+_CAMERA_HEADER = struct.Struct("<IiQQ?Q")  # Id, model, width, height, prior, number of parameters.
+
+
+class FileTables:
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        filled = (table for table in _PAIR_TABLES if self._has_rows(table))
+        present = (table for table in _PAIR_TABLES if columns_of(connection, table))
+        self._pair_table = next(filled, None) or next(present, _PAIR_TABLES[0])
+        for table in ("cameras", "images", "keypoints", self._pair_table):
+            if not columns_of(connection, table):
+                raise ValueError(f"not a COLMAP database: it has no table {table}")
+
+    def records(self) -> Records:
+        records = Records()
+        self._read_cameras_and_images(records)
+        rig_tables = ("rigs", "rig_sensors", "frames", "frame_data")
+        if all(columns_of(self._connection, table) for table in rig_tables):
+            self._read_rigs_and_frames(records)
+        return records
+
+    def keypoints(self, records: Records) -> Iterator[tuple[int, np.ndarray]]:
+        for image_id, rows, cols, blob in self._select("keypoints", "image_id rows cols", "data"):
+            if image_id in records.images and rows:
+                check_limit(rows, "keypoints in an image")
+                if cols < 2 or len(blob) != 4 * rows * cols:
+                    name = records.images[image_id].name
+                    raise ValueError(
+                        f"{rows} x {cols} keypoints of {name} do not fit {len(blob)} bytes"
+                    )
+                yield image_id, np.frombuffer(blob, np.float32).reshape(rows, cols)
+
+    def pairs(self) -> Iterator[tuple[int, int, int, bytes]]:
+        return self._select(self._pair_table, "pair_id rows config", "data")
+
+    def geometries(self) -> Iterator[tuple[int, StoredGeometry]]:
+        present = columns_of(self._connection, self._pair_table)
+        blobs = " ".join(name if name in present else "NULL" for name in _GEOMETRY_COLUMNS)
+        rows = self._select(self._pair_table, "pair_id config", blobs)
+        for pair_id, config, *matrices, qvec, tvec, camera1, camera2 in rows:
+            pose, cameras = qvec and tvec and qvec + tvec, (_camera(camera1), _camera(camera2))
+            yield pair_id, StoredGeometry(config, tuple(matrices), pose, cameras)
+
+    def gravity(self) -> Iterator[tuple[int, np.ndarray]]:
+        if {"gravity", "corr_data_id"} <= columns_of(self._connection, "pose_priors"):
+            rows = self._select("pose_priors", "corr_data_id corr_sensor_type", "gravity")
+            for image_id, sensor_type, blob in rows:
+                if blob and sensor_type == CAMERA:
+                    yield image_id, np.array(doubles(blob, f"the gravity of image {image_id}", 3))
+
+    def has_pairs(self) -> bool:
+        return self._has_rows(self._pair_table)
+
+    def has_raw_matches(self) -> bool:
+        return self._has_rows("matches")
+
+    def _has_rows(self, table: str) -> bool:
+        query = f"SELECT 1 FROM {table} LIMIT 1"
+        return bool(columns_of(self._connection, table) and list(self._connection.execute(query)))
+
+    def _select(self, table: str, integers: str, blobs: str = "") -> Iterator[Any]:
+        """Rows in the order of their first column. Any column may hold any type, so cast."""
+        columns = [f"ifnull(CAST({column} AS INTEGER), -1)" for column in integers.split()]
+        columns += [f"ifnull(CAST({column} AS BLOB), x'')" for column in blobs.split()]
+        return self._connection.execute(
+            f"SELECT {', '.join(columns)} FROM {table} ORDER BY {integers.split()[0]}"
+        )
+
+    def _read_cameras_and_images(self, records: Records) -> None:
+        for table in ("cameras", "images"):
+            ((count,),) = self._connection.execute(f"SELECT count(*) FROM {table}")
+            check_limit(count, table)
+        rows = self._select("cameras", "camera_id model width height prior_focal_length", "params")
+        for camera_id, model, width, height, prior, blob in rows:
+            check_id(camera_id, "camera", records.cameras)
+            params = doubles(blob, f"camera {camera_id}")
+            camera = make_camera(camera_id, model_name(model), width, height, params)
+            camera.has_prior_focal_length = prior > 0
+            records.cameras[camera_id] = camera
+        for image_id, camera_id, name in self._select("images", "image_id camera_id", "name"):
+            check_limit(len(name), "bytes in a name")
+            if b"\0" in name:
+                raise ValueError(f"the name of image {image_id} holds a zero byte")
+            check_id(image_id, "image", records.images)
+            records.images[image_id] = ImageRecord(decode(name), camera_id)
+
+    def _read_rigs_and_frames(self, records: Records) -> None:
+        poses: dict[int, dict[Sensor, pycolmap.Rigid3d | None]] = defaultdict(dict)
+        data: dict[int, list[tuple[Sensor, int]]] = defaultdict(list)
+        rows = self._select("rig_sensors", "rig_id sensor_type sensor_id", "sensor_from_rig")
+        for rig_id, *sensor, blob in rows:
+            pose = make_pose(doubles(blob, f"rig {rig_id}", 7), f"rig {rig_id}") if blob else None
+            poses[rig_id][make_sensor(*sensor)] = pose
+        for rig_id, *sensor in self._select("rigs", "rig_id ref_sensor_type ref_sensor_id"):
+            records.rigs[check_id(rig_id, "rig")] = Rig(make_sensor(*sensor), poses[rig_id])
+        rows = self._select("frame_data", "frame_id sensor_type sensor_id data_id")
+        for frame_id, *sensor, data_id in rows:
+            data[frame_id].append((make_sensor(*sensor), check_id(data_id, "data")))
+        for frame_id, rig_id in self._select("frames", "frame_id rig_id"):
+            records.frames[check_id(frame_id, "frame")] = Frame(rig_id, None, tuple(data[frame_id]))
+
+
+def _camera(blob: bytes) -> pycolmap.Camera | None:
+    """The intrinsics that COLMAP estimated for one pair, and decomposes its matrix with."""
+    if not blob:
+        return None
+    if len(blob) < _CAMERA_HEADER.size:
+        raise ValueError("a pair's camera is cut short")
+    camera_id, model_id, width, height, prior, _ = _CAMERA_HEADER.unpack_from(blob)
+    model = model_name(model_id)
+    params = doubles(blob[_CAMERA_HEADER.size :], "a pair's camera", count_params(model))
+    camera = make_camera(camera_id, model, width, height, params)
+    camera.has_prior_focal_length = prior
+    return camera
