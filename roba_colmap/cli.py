@@ -1,17 +1,19 @@
 """The command line. Each command imports what it needs, so that `--help` is instant."""
 
 import argparse
+import errno
 import gc
 import io
 import logging
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import fields
-from typing import Any, NoReturn, get_args
+from typing import Any, NoReturn, TextIO, get_args
 
 from . import __version__
-from .errors import OptionError, RobaError
+from .errors import OptionError, OutputError, RobaError
 from .options import Method, Options, OutputType, Stage
 from .support.messages import logger, printable
 
@@ -57,6 +59,7 @@ def _add_refine(parser: _Parser) -> None:
     parser.path(
         "input_path", "MODEL", "model to start from; without a database, its tracks are the matches"
     )
+    parser.path("image_path", "DIR", "folder of the photographs, to colour the points from")
     parser.path("output_path", "OUT", "folder for the model and report.json", required=True)
     parser.add_argument(
         "--method",
@@ -83,6 +86,7 @@ def _add_refine(parser: _Parser) -> None:
     parser.path("reference_path", "MODEL", "show the errors against this model, before and after")
     parser.path("plot_path", "FILE", "draw a figure, as .png, .pdf or .svg; needs matplotlib")
     parser.option("use_triplets", "end method robust with points that three or more images see")
+    parser.option("use_gravity", "also fit the gravity in the database's pose priors")
     parser.option("min_num_matches", "ignore pairs with fewer matches")
     parser.option("max_num_iterations", "adam takes all; the others stop on convergence")
     parser.option("adam_square_root", "sum the roots of the eigenvalues")
@@ -151,29 +155,64 @@ def main(argv: Sequence[str] | None = None) -> int:
     handler.setFormatter(logging.Formatter(f"{_PROGRAM}: warning: %(message)s"))
     logger.addHandler(handler)
     try:
-        print(_run(vars(_build_parser().parse_args(argv))), flush=True)
+        _show(_answer(argv))
     except RobaError as error:
         return _fail(str(error), 2 if isinstance(error, OptionError) else 1)
     except MemoryError:
         return _fail("out of memory", 1)
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
-    except BrokenPipeError:  # The work is done, and a reader such as `head` has seen enough.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     finally:
         logger.removeHandler(handler)
     return 0
 
 
+def _answer(argv: Sequence[str] | None) -> str:
+    try:
+        arguments = vars(_build_parser().parse_args(argv))
+    except SystemExit:  # It has printed the help or the version.
+        _show("")
+        raise
+    return f"{_run(arguments)}\n"
+
+
+def _show(text: str) -> None:
+    try:
+        print(text, end="", flush=True)
+    except OSError as error:
+        _discard(sys.stdout)
+        # A reader such as `head` has seen enough. Windows reports that as an invalid argument.
+        if error.errno not in (errno.EPIPE, errno.EINVAL):
+            raise OutputError(
+                f"standard output: {error.strerror}; only the printed text is lost"
+            ) from error
+
+
+def _discard(stream: TextIO) -> None:
+    """Or Python would try again at exit to write what it holds, and complain."""
+    with suppress(OSError), open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
+
 def run() -> NoReturn:
     """The program's entry point."""
+    for name in ("stdin", "stdout", "stderr"):
+        if (
+            getattr(sys, name) is None
+        ):  # Closed, so the next file to be opened would take its place.
+            setattr(sys, name, open(os.devnull, "r+"))  # noqa: SIM115
     # Collections scan the half million objects that the imports make, again and again.
     gc.set_threshold(200_000)
     status = main()
     gc.freeze()  # Likewise at exit.
+    try:
+        sys.stderr.flush()
+    except OSError:
+        _discard(sys.stderr)
     sys.exit(status)
 
 
 def _fail(message: str, status: int) -> int:
-    print(f"{_PROGRAM}: error: {printable(message)}", file=sys.stderr)
+    with suppress(OSError):
+        print(f"{_PROGRAM}: error: {printable(message)}", file=sys.stderr)
     return status

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass, fields
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
 from .errors import OptionError
@@ -32,6 +32,9 @@ class Options:
     use_triplets: bool = True
     """Whether `robust` ends with a step on points that three or more images see."""
 
+    use_gravity: bool = False
+    """Whether `robust` also fits the gravity directions in the database's pose priors."""
+
     min_num_matches: int = 15
     """Pairs with fewer matches are ignored. A relative pose needs five."""
 
@@ -46,6 +49,12 @@ class Options:
 
     adam_approximate_gradient: bool = True
     """Whether `adam` takes a pair's gradient for one camera as minus that for the other."""
+
+    ba_function_tolerance: float = 1e-5
+    """Bundle adjustment stops once a step lowers its cost by less than this share."""
+
+    ba_max_num_iterations: int = 200
+    """Bundle adjustment stops after this many steps at the latest."""
 
     num_threads: int = -1
     """-1 uses every core. The refined rotations do not depend on it."""
@@ -63,6 +72,10 @@ class Options:
         check_choice("method", self.method, Method)
         _check_range("min_num_matches", self.min_num_matches, MIN_NUM_MATCHES, _MAX_INT)
         _check_range("max_num_iterations", self.max_num_iterations, 1, _MAX_INT)
+        _check_range("ba_max_num_iterations", self.ba_max_num_iterations, 1, _MAX_INT)
+        tolerance = self.ba_function_tolerance
+        if not isinstance(tolerance, Real) or not 0.0 <= tolerance < 1.0:
+            raise OptionError(f"ba_function_tolerance must be from 0 to below 1, not {tolerance!r}")
         _check_range("random_seed", self.random_seed, -1, _MAX_INT)
         _check_range("num_threads", self.num_threads, -1, _MAX_THREADS)
         if self.num_threads == 0:
@@ -73,6 +86,8 @@ class Options:
             )
         if self.refine_intrinsics == 1 and self.method != "robust":
             raise OptionError(f"refine_intrinsics 1 needs method robust, not {self.method}")
+        if self.use_gravity == 1 and self.method != "robust":
+            raise OptionError(f"use_gravity needs method robust, not {self.method}")
         for field in fields(self):
             value = getattr(self, field.name)
             if field.type is bool and value not in (False, True):

@@ -45,6 +45,8 @@ def solve_rotations(
             raise OptionError(
                 "refine_intrinsics needs cameras, which solve_rotations does not have"
             )
+        if job.options.use_gravity:
+            raise OptionError("use_gravity needs a database, which solve_rotations does not have")
         start = _array(cam_from_world, "cam_from_world", (3, 3), np.float64)
         if not (
             np.allclose(start @ inverse(start), np.eye(3), atol=1e-4)

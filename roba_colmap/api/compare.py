@@ -11,7 +11,7 @@ from ..evaluation.alignment import Reference, summarize
 from ..evaluation.comparison import Comparison, ImageError, MatchScore
 from ..evaluation.plots import can_plot, check_plot_path, plot_comparison
 from ..io.database import DatabaseSource, label_of
-from ..io.folders import check_writable, write_file
+from ..io.folders import check_writable
 from ..io.model import Model
 from ..io.model_folder import read_model
 from ..options import StrPath
@@ -20,6 +20,7 @@ from ..solver.robust.descent import Estimate, fit_baselines
 from ..stages.bearings import in_own_pixels, view_graph_of
 from ..stages.job import Job, running
 from ..stages.read import scene_from_model
+from ..stages.write import write_result
 
 _INLIER_PX = 1.0
 _NUM_BASELINE_ITERATIONS = 8
@@ -78,7 +79,7 @@ def compare(
             images=sorted(images, key=lambda image: -image.l1_deg),
         )
         if output_path is not None:
-            write_file(Path(output_path, "comparison.json"), comparison.to_json().encode())
+            write_result(Path(output_path, "comparison.json"), comparison.to_json(), "mean_l1_deg")
         if plot_path is not None:
             plot_comparison(comparison, Path(plot_path))
         return comparison
@@ -92,7 +93,7 @@ def _score(
     job: Job,
 ) -> MatchScore:
     """On the pairs among these images, each with the baseline that suits it best."""
-    scene = in_own_pixels(scene_from_model(model, path, database_path, job))
+    scene = in_own_pixels(scene_from_model(model, path, database_path, job, writes_points=False))
     shared = [index for index, i in enumerate(scene.matches.image_ids) if i in image_ids]
     scene = replace(scene, matches=scene.matches.keep_pairs_among(shared))
     if not len(scene.matches.pairs):

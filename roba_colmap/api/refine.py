@@ -1,24 +1,29 @@
 """The whole job, on files or on a live reconstruction."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import pycolmap
 
 from ..colmap.reconstruction import update_reconstruction
+from ..colmap.sound_points import without_points_behind
 from ..evaluation.alignment import Reference
 from ..evaluation.plots import check_plot_path, plot_report
 from ..evaluation.report import Report
 from ..io.database import DatabaseSource
+from ..io.model import Model
 from ..options import Options, OutputType, Stage, StrPath, check_choice
 from ..stages.adjust import adjust
 from ..stages.bearings import in_own_pixels
+from ..stages.color import check_image_path, color
+from ..stages.inputs import Inputs
 from ..stages.job import running
 from ..stages.position import position
 from ..stages.read import read, read_live
 from ..stages.refine import refine as refine_start
 from ..stages.report import report
 from ..stages.start import first_rotations
-from ..stages.write import assign_folders, check_output, check_output_type, write
+from ..stages.write import check_fit_to_replace, check_output_type, laid_out, prepare, write
 
 
 def refine(
@@ -26,6 +31,7 @@ def refine(
     output_path: StrPath,
     database_path: DatabaseSource | None = None,
     input_path: StrPath | None = None,
+    image_path: StrPath | None = None,
     stop_after: Stage = "triangulation",
     output_type: OutputType = "BIN",
     image_list_path: StrPath | None = None,
@@ -41,6 +47,7 @@ def refine(
             the matches, and is never changed.
         input_path: A COLMAP model. It gives the first rotations and the intrinsics, and without
             a database the matches too.
+        image_path: The folder of the photographs, to colour the points from.
         stop_after: `triangulation` also fits positions and points with the rotations fixed, and
             `bundle_adjustment` then frees them.
         output_type: COLMAP's binary or text format.
@@ -52,26 +59,48 @@ def refine(
     Raises:
         RobaError: For bad options, bad input or an unwritable output.
     """
+    reference_path = reference_path or None
+    inputs = Inputs.of(database_path, input_path, image_path, image_list_path, reference_path)
+    return run_pipeline(inputs, output_path, stop_after, output_type, plot_path, options)
+
+
+def run_pipeline(
+    inputs: Inputs,
+    output_path: StrPath,
+    stop_after: Stage,
+    output_type: OutputType,
+    plot_path: StrPath | None,
+    options: Options | None,
+    *,
+    numbered: bool = False,
+    choose: Callable[[list[Model]], list[Model]] = list,
+) -> Report:
+    """Write the models that `choose` keeps, and if `numbered` even the first into a sub-folder."""
     check_choice("stop_after", stop_after, Stage)
     check_choice("output_type", output_type, OutputType)
-    output = Path(output_path)
     with running(options) as job:
-        check_output(output)
+        destination, inputs = prepare(Path(output_path), output_type, inputs, numbered=numbered)
         if plot_path is not None:
             check_plot_path(Path(plot_path))
+        if inputs.photos is not None:
+            check_image_path(inputs.photos)
 
-        scene = in_own_pixels(read(database_path, input_path, image_list_path, job))
-        reference = Reference(Path(reference_path), scene.names) if reference_path else None
-        check_output_type(output, output_type, scene, stop_after)
+        scene = in_own_pixels(read(inputs.database, inputs.model, inputs.image_list, job))
+        reference = Reference(inputs.reference, scene.names) if inputs.reference else None
+        check_output_type(destination, scene, stop_after)
 
         solution = refine_start(scene, first_rotations(scene, job), job)
-        models = position(scene, solution, stop_after, job)
+        models = choose(position(scene, solution, stop_after, job))
         models = adjust(scene, models, stop_after, job)
+        models = color(list(map(without_points_behind, models)), inputs.photos, job)
 
-        models_by_folder = assign_folders(output, models)
-        with job.stage("report"):
-            result = report(scene, solution, models_by_folder, job, stop_after, reference)
-        write(output, models_by_folder, output_type, result, job)
+        with laid_out(destination, models) as layout:
+            with job.stage("report"):
+                result = report(scene, solution, layout.models, job, stop_after, reference)
+            if destination.in_place:
+                num_discarded = sum(image.status == "contradicts" for image in result.images)
+                check_fit_to_replace(destination.folder, result, num_discarded)
+            write(destination, layout, result, job)
         if plot_path is not None:
             plot_report(result, Path(plot_path))
         return result

@@ -26,6 +26,9 @@ def global_mapper_options(options: Options) -> pycolmap.GlobalPipelineOptions:
     pipeline.min_num_matches, pipeline.min_model_size = options.min_num_matches, 2
     for target in (pipeline, pipeline.mapper):
         target.num_threads, target.random_seed = options.num_threads, options.random_seed
+    solver = pipeline.mapper.bundle_adjustment.ceres.solver_options
+    solver.function_tolerance = options.ba_function_tolerance
+    solver.max_num_iterations = options.ba_max_num_iterations
     return pipeline
 
 

@@ -1,19 +1,20 @@
 """Replace a set of files in a folder as one step, whatever happens meanwhile.
 
-No file system renames several files at once. So for a moment each name becomes a symbolic link
-through one shared link, which is switched from the old files to the new. A process killed then
-leaves links to one whole set, and the next write turns them into files again.
+Files are named by their paths within the folder, with slashes.
 """
 
 import os
 import shutil
+import stat
 import sys
-import tempfile
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
 from ..errors import OutputError
+from .locks import remove_if_empty, writing_alone
+from .switch import duplicate, files_below, settle, switch
 
 _STAGE_PREFIX = ".roba-colmap-"
 
@@ -26,32 +27,27 @@ def check_writable(folder: Path, names: Collection[str] = ()) -> None:
         )
         if not existing.is_dir():
             raise OutputError(f"{folder}: cannot write there, as {existing} is not a folder")
-        tempfile.TemporaryFile(dir=existing).close()
+        with suppress(FileNotFoundError):  # Another run may tidy it away first.
+            _new_stage(existing).rmdir()
         for name in names:
             if (folder / name).is_dir():
                 raise OutputError(f"{folder / name}: a folder is in the way of this file")
 
 
+def was_interrupted(folder: Path) -> bool:
+    """Whether a run is writing there, or was killed while it did."""
+    return any(folder.glob(f"{_STAGE_PREFIX}*"))
+
+
 @contextmanager
-def replacing(folder: Path, outdated: Collection[str] = ()) -> Iterator[Path]:
-    """Yield an empty folder, whose files then replace their namesakes and the `outdated` ones."""
+def reserved(folder: Path) -> Iterator[None]:
+    """Create the folder, make other runs wait, and tidy up after any that was killed."""
     missing = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
     try:
-        with _as_output_error(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-            with _locked(folder):
-                _clean_up(folder)
-                try:
-                    stage = Path(tempfile.mkdtemp(prefix=_STAGE_PREFIX, dir=folder))
-                    stage.chmod(0o755)
-                    (stage / "new").mkdir()
-                    (stage / "old").mkdir()
-                    yield stage / "new"
-                    _commit(folder, stage, outdated)
-                    _clean_up(folder)
-                except BaseException:
-                    _clean_up(folder)
-                    raise
+        with _as_output_error(folder), writing_alone(folder):
+            for stage in list(folder.glob(f"{_STAGE_PREFIX}*")):
+                _remove_empty_folders(folder, settle(stage))
+            yield
     except BaseException:
         for path in missing:
             with suppress(OSError):
@@ -59,9 +55,54 @@ def replacing(folder: Path, outdated: Collection[str] = ()) -> Iterator[Path]:
         raise
 
 
-def write_file(path: Path, content: bytes) -> None:
-    with replacing(path.parent) as new:
-        (new / path.name).write_bytes(content)
+@contextmanager
+def staged(
+    folder: Path, outdated: Collection[str] = (), renamed: Mapping[str, str] | None = None
+) -> Iterator[Path]:
+    """Yield an empty folder, whose files then replace their namesakes and the `outdated` ones.
+
+    Existing files are `renamed` in the same step. The folder must be `reserved`.
+    """
+    stage, renamed = _new_stage(folder), renamed or {}
+    gone, names = [name for name in {*outdated, *renamed} if os.path.lexists(folder / name)], []
+    try:
+        with ExitStack() as sub_folders:
+            try:
+                (stage / "new").mkdir()
+                (stage / "old").mkdir()
+                yield stage / "new"
+                written = files_below(stage / "new")
+                names = [*written, *renamed.values(), *gone]
+                touched = {(folder / name).parent.resolve() for name in names}
+                for sub_folder in sorted(touched - {folder.resolve()}):
+                    sub_folders.enter_context(reserved(sub_folder))
+                # A file without a namesake, such as one of another format, is like its neighbours.
+                neighbours = {(folder / name).parent: folder / name for name in sorted(gone)}
+                for name in written:
+                    target = folder / name
+                    _finish(stage / "new" / name, target, neighbours.get(target.parent, target))
+                for old, new in renamed.items():
+                    duplicate(folder / old, stage / "new" / new)
+                switch(stage, gone)
+                settle(stage)
+            except BaseException:
+                settle(stage)
+                raise
+    finally:
+        _remove_empty_folders(folder, names)
+
+
+@contextmanager
+def replacing(folder: Path, outdated: Collection[str] = ()) -> Iterator[Path]:
+    """Both `reserved` and `staged`."""
+    with reserved(folder), staged(folder, outdated) as new:
+        yield new
+
+
+def free_name(folder: Path, stem: str, suffix: str = "") -> str:
+    """That name, or else the first free one with a number after its stem."""
+    names = (f"{stem}{f'-{number}' if number > 1 else ''}{suffix}" for number in count(1))
+    return next(name for name in names if not os.path.lexists(folder / name))
 
 
 @contextmanager
@@ -69,76 +110,39 @@ def _as_output_error(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise OutputError(f"{folder}: cannot write there: {error.strerror or error}") from error
+        cause = str(error.strerror or error)
+        if sys.platform == "win32" and isinstance(error, PermissionError):
+            cause += "; does another program have its files open?"
+        raise OutputError(f"{folder}: cannot write there: {cause}") from error
 
 
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """Make other writers wait, or they would clean up this one's files."""
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        with suppress(OSError):  # Some network file systems have no locks.
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
-    finally:
-        os.close(descriptor)
+def _new_stage(folder: Path) -> Path:
+    """Not by `tempfile`: on Windows its folders pass private permissions on to their files, and it
+    retries for hours where it may not write."""
+    stage = folder / f"{_STAGE_PREFIX}{os.urandom(6).hex()}"
+    stage.mkdir()
+    return stage
 
 
-def _commit(folder: Path, stage: Path, outdated: Collection[str]) -> None:
-    written = [path.name for path in (stage / "new").iterdir()]
-    for name in written:
-        with (stage / "new" / name).open("rb+") as file:
-            os.fsync(file.fileno())
-    present = [name for name in {*written, *outdated} if (folder / name).exists()]
-    try:
-        (stage / "current").symlink_to("old", target_is_directory=True)
-    except OSError:
-        _commit_without_links(folder, stage, present, written)
-        return
-    for name in present:
-        source, backup = folder / name, stage / "old" / name
-        try:
-            os.link(source.resolve(), backup)
-        except OSError:
-            shutil.copy2(source, backup)
-    for name in sorted({*written, *present}):
-        (stage / "link").symlink_to(Path(stage.name, "current", name))
-        os.replace(stage / "link", folder / name)
-    (stage / "link").symlink_to("new", target_is_directory=True)
-    os.replace(stage / "link", stage / "current")
+def _finish(new: Path, target: Path, neighbour: Path) -> None:
+    """Get the file onto the disk, with the permissions and owner of what it replaces."""
+    with new.open("rb+") as file:
+        os.fsync(file.fileno())
+    template = next((path for path in (target, neighbour) if path.is_file()), None)
+    if sys.platform != "win32":
+        status = (template or target.parent).stat()
+        with suppress(OSError):  # Only root gives files away, and not every disk has owners.
+            if template or status.st_mode & stat.S_ISGID:
+                os.chown(new, -1, status.st_gid)
+            if template:
+                os.chown(new, status.st_uid, -1)
+    if template:
+        with suppress(OSError):
+            shutil.copystat(template, new)  # Unlike `copymode`, with Linux's access lists.
+        with suppress(OSError):
+            os.utime(new)
 
 
-def _commit_without_links(
-    folder: Path, stage: Path, present: list[str], written: list[str]
-) -> None:
-    """Plain renames, undone on failure. After a kill among them, the next write undoes them."""
-    for name in present:
-        os.replace(folder / name, stage / "old" / name)
-    for name in written:
-        (stage / "old" / f"{name}.placed").touch()
-        os.replace(stage / "new" / name, folder / name)
-    os.replace(stage / "old", stage / "replaced")
-
-
-def _clean_up(folder: Path) -> None:
-    """Leave plain files of one whole set in the folder, and remove every stage."""
-    for stage in folder.glob(f"{_STAGE_PREFIX}*"):
-        if (stage / "current").is_symlink():
-            for path in list(folder.iterdir()):
-                if path.is_symlink() and path.readlink().parts[0] == stage.name:
-                    if path.exists():
-                        os.replace(path.resolve(), path)
-                    else:
-                        path.unlink()
-        else:
-            for marker in stage.glob("old/*.placed"):
-                (folder / marker.stem).unlink(missing_ok=True)
-                marker.unlink()
-            for path in stage.glob("old/*"):
-                os.replace(path, folder / path.name)
-        shutil.rmtree(stage)
+def _remove_empty_folders(folder: Path, names: Iterable[str]) -> None:
+    for parent in sorted({p for name in names for p in Path(name).parents if p.name}, reverse=True):
+        remove_if_empty(folder / parent)

@@ -1,18 +1,16 @@
 """Read and write a model's folder."""
 
-import math
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
-
-import pycolmap
 
 from ..errors import InputError, OutputError
 from ..options import OutputType
 from ..support.messages import listing, warn
 from .assembly import assemble
-from .folders import replacing
+from .folders import replacing, was_interrupted
+from .locks import reading_whole
+from .mending import with_fitting_poses, with_fitting_tracks
 from .model import Model
 from .model_binary import binary_files, read_binary_file
 from .model_text import read_text_file
@@ -21,14 +19,13 @@ from .records import Records, blaming
 
 _PARTS = ("cameras", "images", "points3D", "rigs", "frames")
 MODEL_FILES = tuple(f"{part}{suffix}" for suffix in (".bin", ".txt") for part in _PARTS)
-# Text files with six digits agree this well.
-_POSE_TOLERANCE = 1e-4
 
 
 def read_model(path: Path) -> Model:
     """The model in this folder, or the largest of those in its sub-folders."""
-    with blaming(path):
-        folder, suffix = _locate(path)
+    folder = locate_model(path)
+    with blaming(folder), reading_whole(folder):
+        suffix = _format_of(folder) or ".bin"
         records = _read_parts(folder, suffix, _PARTS)
     if not records.images:
         raise InputError(f"{folder / 'images'}{suffix}: the model has no images")
@@ -36,18 +33,12 @@ def read_model(path: Path) -> Model:
         warn(f"{folder} has only one of rigs{suffix} and frames{suffix}; it is ignored")
         records.rigs, records.frames = {}, {}
     with blaming(f"{folder} (cameras{suffix}, images{suffix}, points3D{suffix})"):
-        model = assemble(records)
-    overruled = [
-        image.name
-        for image_id, image in records.images.items()
-        if not _agree(image.cam_from_world, model.cam_from_world(image_id))
-    ]
-    if overruled:
-        warn(
-            f"{folder}: images{suffix} and frames{suffix} disagree on the poses of "
-            f"{listing(overruled)}; the frames win, as in COLMAP"
-        )
-    return model
+        records = with_fitting_tracks(records, folder, suffix)
+        return with_fitting_poses(assemble(records), records, folder, suffix)
+
+
+def holds_model(folder: Path) -> bool:
+    return os.access(folder, os.X_OK) and _format_of(folder) is not None
 
 
 def _format_of(folder: Path) -> str | None:
@@ -59,23 +50,29 @@ def _format_of(folder: Path) -> str | None:
     return None
 
 
-def _locate(path: Path) -> tuple[Path, str]:
-    if not path.is_dir():
-        raise ValueError("a model is a folder, not a file" if path.exists() else "no such folder")
-    if suffix := _format_of(path):
-        return path, suffix
-    found = {
-        sub: suffix
-        for sub in sorted(path.iterdir())
-        if os.access(sub, os.X_OK) and (suffix := _format_of(sub))
-    }
-    if not found:
-        raise ValueError(
-            "no COLMAP model there: it needs cameras and images, both .bin or both .txt"
-        )
-    largest = max(found, key=lambda sub: len(_read_parts(sub, found[sub], ["images"]).images))
+def locate_model(path: Path) -> Path:
+    """The folder that `read_model` reads."""
+    with blaming(path):
+        if not path.is_dir():
+            raise ValueError(
+                "a model is a folder, not a file" if path.exists() else "no such folder"
+            )
+        if _format_of(path):
+            return path
+        found = [sub for sub in sorted(path.iterdir()) if holds_model(sub)]
+        if not found:
+            raise ValueError(
+                "a run was killed while writing there; the next that does puts the old model back"
+                if was_interrupted(path)
+                else "no COLMAP model there: it needs cameras and images, both .bin or both .txt"
+            )
+        largest = max(found, key=_count_images) if len(found) > 1 else found[0]
     warn(f"{path} is not a model itself; using the largest in it, {largest}")
-    return largest, found[largest]
+    return largest
+
+
+def _count_images(folder: Path) -> int:
+    return len(_read_parts(folder, _format_of(folder) or ".bin", ["images"]).images)
 
 
 def _read_parts(folder: Path, suffix: str, parts: tuple[str, ...] | list[str]) -> Records:
@@ -84,14 +81,6 @@ def _read_parts(folder: Path, suffix: str, parts: tuple[str, ...] | list[str]) -
         if path.is_file():
             (read_binary_file if suffix == ".bin" else read_text_file)(path, records)
     return records
-
-
-def _agree(listed: pycolmap.Rigid3d | None, used: pycolmap.Rigid3d) -> bool:
-    if listed is None:
-        return True
-    shift = math.dist(listed.translation, used.translation)  # NaN, and no objection, without both.
-    moved = shift > _POSE_TOLERANCE * (1.0 + math.hypot(*used.translation))
-    return not moved and listed.rotation.angle_to(used.rotation) <= _POSE_TOLERANCE
 
 
 def check_text_output(path: Path, names: Iterable[str], has_positions: bool) -> None:
@@ -107,24 +96,22 @@ def check_text_output(path: Path, names: Iterable[str], has_positions: bool) -> 
 
 def write_model(path: Path, model: Model, output_type: OutputType) -> None:
     """Replace the model in this folder, in either format, and leave its other files alone."""
-    with staged_model(path, model, output_type):
-        pass
-
-
-@contextmanager
-def staged_model(path: Path, model: Model, output_type: OutputType) -> Iterator[Path]:
-    """Like `write_model`, but first yield the folder of new files, for more to go with them."""
-    if output_type == "TXT":
-        check_text_output(path, model.names.values(), model.has_translations)
     with replacing(path, outdated=MODEL_FILES) as new:
-        try:
-            write_files(new, model, output_type)
-        except OSError as error:
-            raise OutputError(
-                f"{path}: the model could not be written in full ({error.strerror}); "
-                "is the disk full?"
-            ) from error
-        yield new
+        stage_model(new, path, model, output_type)
+
+
+def stage_model(new: Path, destination: Path, model: Model, output_type: OutputType) -> None:
+    """Write into a folder of a stage, and blame any failure on the files' `destination`."""
+    if output_type == "TXT":
+        check_text_output(destination, model.names.values(), model.has_translations)
+    try:
+        new.mkdir(exist_ok=True)
+        write_files(new, model, output_type)
+    except OSError as error:
+        raise OutputError(
+            f"{destination}: the model could not be written in full ({error.strerror}); "
+            "is the disk full?"
+        ) from error
 
 
 def write_files(folder: Path, model: Model, output_type: OutputType) -> None:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 
 from ..colmap.log import colmap_log
 from ..errors import OptionError
@@ -27,6 +28,7 @@ class Job:
         self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
 
 
+@cache  # Once in a process, however many calls compile something.
 def _explain_delay() -> None:
     logger.warning("compiling kernels for this machine; this takes up to half a minute, once")
 

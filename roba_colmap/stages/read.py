@@ -1,26 +1,29 @@
 """Read the inputs into a scene, and answer once what that scene has. Nothing is solved here."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pycolmap
 
-from ..colmap.join import join
+from ..colmap.join import Joined, join
+from ..colmap.pixel_scale import check_extent_of_keypoints, check_scale_of_observations
 from ..colmap.poses import camera_centres, frame_centres
 from ..colmap.reconstruction import from_reconstruction
 from ..colmap.reprojection import with_current_errors
+from ..colmap.sound_points import without_lone_points, without_points_behind
 from ..colmap.tracks import Observations, matches_from_tracks
 from ..errors import InputError, OptionError
 from ..io.database import DatabaseSource, label_of, read_database
 from ..io.matches import Matches
 from ..io.model import Model
 from ..io.model_folder import read_model
-from ..io.names import match_names, read_image_list
 from ..io.records import blaming
 from ..options import StrPath
-from ..support.messages import listing, warn
+from .gravity import measured_gravity
+from .image_list import only_listed
 from .job import Job
 
 
@@ -33,11 +36,14 @@ class Scene:
     source: Path | str  # Where the matches came from.
     has_rotations: bool = False
     has_centres: bool = False  # Real ones, for every image that needs one.
-    has_points: bool = False  # With tracks.
+    has_points: bool = False  # With tracks, each of two images or more.
     keeps_world_frame: bool = False  # So it stays one model, with every image and id.
     trusts_intrinsics: bool = False
     # By image id, other cameras than the model's, in whose pixels the keypoints still are.
     keypoint_cameras: Mapping[int, pycolmap.Camera] | None = None
+    # (images, 3) unit vectors that point down, in the camera frame; NaN without a measurement.
+    # None unless the options ask for gravity and some image has one.
+    gravity: np.ndarray | None = None
 
     @property
     def names(self) -> list[str]:
@@ -52,14 +58,11 @@ def read(
 ) -> Scene:
     with job.stage("read"):
         if input_path is not None:
-            scene = scene_from_model(read_model(Path(input_path)), input_path, database_path, job)
-        elif database_path is not None:
-            averages = job.options.method in ("colmap", "adam")
-            found = read_database(database_path, job.options.min_num_matches, geometries=averages)
-            scene = Scene(*found, source=label_of(database_path))
-        else:
+            model = read_model(Path(input_path))
+            return scene_from_model(model, input_path, database_path, job, image_list_path)
+        if database_path is None:
             raise OptionError("refine needs --database_path, --input_path or both")
-        return scene if image_list_path is None else _only_listed(scene, Path(image_list_path))
+        return _scene_from_database(database_path, image_list_path, job)
 
 
 def read_live(
@@ -73,45 +76,90 @@ def read_live(
     with job.stage("read"):
         with blaming("reconstruction"):
             model = from_reconstruction(reconstruction)
-        return scene_from_model(model, "reconstruction", database_path, job)
+        return scene_from_model(model, "reconstruction", database_path, job, writes_points=False)
+
+
+def _scene_from_database(
+    database: DatabaseSource, image_list_path: StrPath | None, job: Job
+) -> Scene:
+    options, source = job.options, label_of(database)
+    model, matches = read_database(
+        database,
+        options.min_num_matches,
+        gravity=options.use_gravity,
+        geometries=options.method in ("colmap", "adam"),
+    )
+    if image_list_path is not None:
+        model, matches = only_listed(model, matches, source, Path(image_list_path), whole=False)
+    with blaming(source):
+        check_extent_of_keypoints(list(map(model.camera_of, model.images)), matches.keypoints)
+    stored = {i: image.gravity for i, image in model.images.items() if image.gravity is not None}
+    gravity = measured_gravity(model, stored, source) if options.use_gravity else None
+    return Scene(model, matches, source, gravity=gravity)
 
 
 def scene_from_model(
-    model: Model, label: StrPath, database_path: DatabaseSource | None, job: Job
+    model: Model,
+    label: StrPath,
+    database: DatabaseSource | None,
+    job: Job,
+    image_list_path: StrPath | None = None,
+    *,
+    writes_points: bool = True,
 ) -> Scene:
-    """With the database's matches if there is one, else with the model's tracks."""
-    min_num_matches, joined = job.options.min_num_matches, None
-    if database_path is not None:
-        source = label_of(database_path)
-        joined = join(model, source, *read_database(database_path, min_num_matches))
-    if joined is None:
-        source = Path(label)
-        joined = _matches_of_tracks(model, source, min_num_matches), None
+    """With the database's matches if there is one, else with the model's tracks.
+
+    Only a job that `writes_points` loses those that are unsound, and so says that it drops them.
+    """
+    options, had_tracks = job.options, bool(len(model.points.observations))
+    if options.use_gravity and database is None:
+        raise OptionError("use_gravity needs a database, since a model stores no gravity")
+    model = with_current_errors(without_lone_points(model, quiet=not writes_points))
+    with blaming(Path(label)):
+        if _has_centres(model):
+            check_scale_of_observations(model)
+            model = without_points_behind(model, quiet=not writes_points)
+
+        @cache
+        def tracks() -> Matches:
+            return matches_from_tracks(Observations.of(model), options.min_num_matches)
+
+        def has_tracks() -> bool:
+            return bool(len(model.points.observations) and len(tracks().pairs))
+
+        joined, database_label = Joined(None), Path()
+        if database is not None:
+            database_label = label_of(database)
+            found = read_database(database, options.min_num_matches, gravity=options.use_gravity)
+            joined = join(model, database_label, *found, has_tracks=has_tracks)
+        elif not has_tracks():
+            raise ValueError(
+                f"no two images share {options.min_num_matches} tracks; "
+                "give the model's database too, or lower --min_num_matches"
+                if had_tracks
+                else "the model has poses but no tracks, so it needs its database too"
+            )
+        matches = joined.matches or tracks()
+        source = database_label if joined.matches else Path(label)
+        if joined.keypoint_cameras is None:
+            check_extent_of_keypoints(list(map(model.camera_of, model.images)), matches.keypoints)
+    if image_list_path is not None:
+        _, matches = only_listed(model, matches, source, Path(image_list_path), whole=True)
+    gravity = None
+    if options.use_gravity:
+        gravity = measured_gravity(model, joined.gravity, database_label)
     return Scene(
-        with_current_errors(model),
-        matches=joined[0],
-        source=source,
+        model,
+        matches,
+        source,
         has_rotations=True,
         has_centres=_has_centres(model),
         has_points=bool(len(model.points.observations)),
         keeps_world_frame=True,
         trusts_intrinsics=True,
-        keypoint_cameras=joined[1],
+        keypoint_cameras=joined.keypoint_cameras,
+        gravity=gravity,
     )
-
-
-def _matches_of_tracks(model: Model, label: Path, min_num_matches: int) -> Matches:
-    if not len(model.points.observations):
-        raise InputError(
-            f"{label}: the model has poses but no tracks, so it needs its database too"
-        )
-    matches = matches_from_tracks(Observations.of(model), min_num_matches)
-    if not len(matches.pairs):
-        raise InputError(
-            f"{label}: no two images share {min_num_matches} tracks; "
-            "give the model's database too, or lower --min_num_matches"
-        )
-    return matches
 
 
 def _has_centres(model: Model) -> bool:
@@ -121,22 +169,3 @@ def _has_centres(model: Model) -> bool:
     seeing = np.bincount(model.image_of_observation, minlength=len(model.images)) > 0
     needed = camera_centres(model)[seeing | ~seeing.any()]
     return bool(np.isfinite(needed).all() and len(origins) and np.ptp(origins, axis=0).any())
-
-
-def _only_listed(scene: Scene, path: Path) -> Scene:
-    """Use only the listed images. A model that stays whole keeps the others, as they are."""
-    wanted = read_image_list(path)
-    index_of = match_names(dict(enumerate(wanted)), dict(enumerate(scene.names)))
-    if not index_of:
-        raise InputError(f"{path}: no image names in common with {scene.source}")
-    if missing := [name for line, name in enumerate(wanted) if line not in index_of]:
-        warn(f"{path} lists images that are not in the input: {listing(missing)}")
-    listed = sorted(index_of.values())
-    if scene.keeps_world_frame:
-        scene = replace(scene, matches=scene.matches.keep_pairs_among(listed))
-    else:
-        matches = scene.matches.keep_images(listed)
-        scene = replace(scene, model=scene.model.keep_images(matches.image_ids), matches=matches)
-    if not len(scene.matches.pairs):
-        raise InputError(f"{path}: no two of the listed images are a matched pair")
-    return scene

@@ -1,70 +1,201 @@
-"""Lay out the output folder: the largest model and the report, and the others in sub-folders."""
+"""Lay out the output folder, and write its models and the report as one step.
+
+Nothing of the user's is lost: what is in the way, or would pass for a part of this result, is
+renamed in that same step.
+"""
 
 import json
 import os
-from contextlib import ExitStack
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
+from typing import Any
 
+from ..errors import OutputError
 from ..evaluation.report import Report
-from ..io.folders import check_writable
+from ..io.folders import check_writable, free_name, reserved, staged, was_interrupted
 from ..io.model import Model
-from ..io.model_folder import MODEL_FILES, check_text_output, staged_model, write_model
+from ..io.model_folder import MODEL_FILES, check_text_output, holds_model, locate_model, stage_model
 from ..options import OutputType, Stage
-from ..support.messages import listing, warn
+from ..support.messages import warn
+from .inputs import Inputs
 from .job import Job
 from .read import Scene
 
 REPORT_FILE = "report.json"
+_OUTDATED_FOLDER = "outdated"
+_MAX_ERROR_RATIO, _NEGLIGIBLE_PX = 2.0, 0.01
 
 
-def check_output(output: Path) -> None:
-    """Raise now what writing would raise after all the work."""
-    check_writable(output, [*MODEL_FILES, REPORT_FILE])
+@dataclass(frozen=True)
+class Destination:
+    folder: Path
+    output_type: OutputType
+    numbered: bool = False  # Whether the first model goes into `0/`, and not into the folder.
+    in_place: bool = False  # Whether it holds the model that is refined.
+    inputs: Collection[Path] = ()  # The folders of all models that were read.
 
 
-def check_output_type(
-    output: Path, output_type: OutputType, scene: Scene, stop_after: Stage
-) -> None:
-    if output_type == "TXT":
-        positioned = scene.model.has_translations or stop_after != "rotations"
-        check_text_output(output, scene.names, positioned)
+@dataclass(frozen=True)
+class Layout:
+    """By paths within the output folder."""
+
+    models: dict[str, Model]
+    renamed: dict[str, str]  # Files that are there now.
 
 
-def assign_folders(output: Path, models: list[Model]) -> dict[str, Model]:
-    """Number the sub-folders, passing over those that an earlier run did not make."""
-    ours = _earlier_folders(output)
-    free = (
-        name for name in map(str, count(1)) if name in ours or not os.path.lexists(output / name)
+def prepare(
+    output: Path, output_type: OutputType, inputs: Inputs, *, numbered: bool
+) -> tuple[Destination, Inputs]:
+    """Raise now what writing would raise after all the work.
+
+    A model may be named by its parent folder, so the inputs come back with their models' own
+    folders. An output that is named like the input model is that model's folder too.
+    """
+    _check_and_mend(output, numbered)
+    model, reference = (path and locate_model(path) for path in (inputs.model, inputs.reference))
+    if model and model != inputs.model and _is_same_folder(output, inputs.model):
+        output = model
+        _check_and_mend(output, numbered)
+    folders = [folder for folder in (model, reference) if folder]
+    destination = Destination(
+        output, output_type, numbered, _is_same_folder(output, model), folders
     )
-    by_folder = {".": models[0]} | {next(free): model for model in models[1:]}
-    if stale := sorted(ours - by_folder.keys()):
-        warn(f"{output} still holds the models of an earlier run in {listing(stale)}")
-    return by_folder
+    return destination, replace(inputs, model=model, reference=reference)
 
 
-def _earlier_folders(output: Path) -> set[str]:
-    try:
-        folders = (
-            model["folder"] for model in json.loads((output / REPORT_FILE).read_bytes())["models"]
+def _check_and_mend(output: Path, numbered: bool) -> None:
+    check_writable(output, [REPORT_FILE])
+    check_writable(output / "0" if numbered else output, MODEL_FILES)
+    if was_interrupted(output):
+        with reserved(output):  # It may hold an input, which must be whole before it is read.
+            pass
+
+
+def check_output_type(destination: Destination, scene: Scene, stop_after: Stage) -> None:
+    if destination.output_type == "TXT":
+        positioned = scene.model.has_translations or stop_after != "rotations"
+        check_text_output(destination.folder, scene.names, positioned)
+
+
+def check_fit_to_replace(folder: Path, report: Report, num_discarded: int) -> None:
+    """Refuse to write over the input in `folder` with a result that looks like a mistake."""
+    before_px, after_px = report.reprojection_error_px.before, report.reprojection_error_px.after
+    if 2 * num_discarded > len(report.images):
+        cause = f"{num_discarded} of its {len(report.images)} rotations contradict the matches"
+    elif before_px is None:
+        return
+    elif after_px is None:
+        cause = "none of its points would remain"
+    elif after_px > _MAX_ERROR_RATIO * max(before_px, _NEGLIGIBLE_PX):
+        cause = f"its reprojection error would rise from {before_px:.3f} to {after_px:.3f} px"
+    else:
+        return
+    raise OutputError(
+        f"{folder}: the model is not replaced, as {cause}; "
+        "give another --output_path to get the result anyway"
+    )
+
+
+@contextmanager
+def laid_out(destination: Destination, models: list[Model]) -> Iterator[Layout]:
+    """Other runs wait during the block, so that the layout still holds when it is written."""
+    output = destination.folder
+    with reserved(output):
+        earlier = _load_result(output / REPORT_FILE, "models")
+        ours = _folders_in(earlier)
+        taken = {path.name for path in output.iterdir() if _is_number(path.name)}
+        if destination.numbered:
+            folders = [str(number) for number in range(len(models))]
+            stale = (taken - ours) | (ours - set(folders))
+        else:
+            taken = {name for name in taken - ours if not _is_empty(output / name)}
+            free = (name for name in map(str, count(1)) if name not in taken)
+            folders = [".", *(next(free) for _ in models[1:])]
+            stale = set() if destination.in_place else ours - set(folders)
+        for folder in folders:
+            check_writable(output / folder, MODEL_FILES)
+        renamed = _move_aside(destination, stale, folders)
+        yield Layout(
+            dict(zip(folders, models, strict=True)),
+            renamed | _keep_foreign(output / REPORT_FILE, "models"),
         )
-        return {name for name in folders if name.isdigit() and (output / name).is_dir()}
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+
+
+def write(destination: Destination, layout: Layout, report: Report, job: Job) -> None:
+    outdated = [name for folder in layout.models for name in _files_of(destination.folder, folder)]
+    with staged(destination.folder, outdated, layout.renamed) as new:
+        with job.stage("write"):
+            for folder, model in layout.models.items():
+                stage_model(
+                    new / folder, destination.folder / folder, model, destination.output_type
+                )
+        (new / REPORT_FILE).write_bytes(report.to_json().encode())
+
+
+def write_result(path: Path, content: str, field: str) -> None:
+    """A JSON file of ours by itself. An earlier one is known by having this field."""
+    with reserved(path.parent), staged(path.parent, renamed=_keep_foreign(path, field)) as new:
+        (new / path.name).write_bytes(content.encode())
+
+
+def _keep_foreign(path: Path, field: str) -> dict[str, str]:
+    """A new name for this file, unless it is absent or a result of ours, which has this field."""
+    if not path.is_file() or _load_result(path, field):
+        return {}
+    name = free_name(path.parent, f"{path.stem}.old", path.suffix)
+    warn(f"{path} was not written by roba-colmap, so it is kept as {name}")
+    return {path.name: name}
+
+
+def _load_result(path: Path, field: str) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes()) if path.is_file() else {}
+    except (OSError, ValueError, RecursionError):
+        return {}
+    is_ours = isinstance(content, dict) and {"format_version", "images", field} <= content.keys()
+    return content if is_ours else {}
+
+
+def _folders_in(report: dict[str, Any]) -> set[str]:
+    try:
+        folders = [model["folder"] for model in report.get("models", ())]
+        return {name for name in folders if name == "." or _is_number(name)}
+    except (LookupError, TypeError, AttributeError):
         return set()
 
 
-def write(
-    output: Path,
-    models: dict[str, Model],
-    output_type: OutputType,
-    report: Report,
-    job: Job,
-) -> None:
-    """The first model changes last, together with the report."""
-    (_, first), *others = models.items()
-    with ExitStack() as stack:
-        with job.stage("write"):
-            new = stack.enter_context(staged_model(output, first, output_type))
-            for folder, model in others:
-                write_model(output / folder, model, output_type)
-        (new / REPORT_FILE).write_bytes(report.to_json().encode())
+def _move_aside(destination: Destination, stale: set[str], folders: list[str]) -> dict[str, str]:
+    """New names for the files of these models. An input stays, unless it is in the way."""
+    output = destination.folder
+    renamed: dict[str, str] = {}
+    for folder in sorted(stale):
+        is_input = any(_is_same_folder(output / folder, path) for path in destination.inputs)
+        if holds_model(output / folder) and (folder in folders or not is_input):
+            target = free_name(output, f"{_OUTDATED_FOLDER}/{'model' if folder == '.' else folder}")
+            warn(f"{output}: the model of an earlier run in {folder} is moved to {target}")
+            renamed |= {name: f"{target}/{Path(name).name}" for name in _files_of(output, folder)}
+    return renamed
+
+
+def _files_of(output: Path, folder: str) -> list[str]:
+    """Those of the model there. In a sub-folder, refining it in place has added a report."""
+    has_report = folder != "." and _load_result(output / folder / REPORT_FILE, "models")
+    names = [*MODEL_FILES, REPORT_FILE] if has_report else MODEL_FILES
+    return [Path(folder, name).as_posix() for name in names if (output / folder / name).is_file()]
+
+
+def _is_same_folder(first: Path, second: Path | None) -> bool:
+    return (
+        second is not None and all(map(os.path.isdir, (first, second))) and first.samefile(second)
+    )
+
+
+def _is_number(name: str) -> bool:
+    return name.isascii() and name.isdigit()
+
+
+def _is_empty(path: Path) -> bool:
+    return path.is_dir() and os.access(path, os.R_OK) and not any(path.iterdir())

@@ -10,6 +10,7 @@ from scenes import perturb, snapshot, sql, write
 
 import roba_colmap
 from roba_colmap.cli import main
+from roba_colmap.colmap.log import colmap_log
 
 
 @pytest.fixture
@@ -163,3 +164,41 @@ def test_the_public_names():
     assert all(getattr(roba_colmap, name).__doc__ for name in roba_colmap.__all__)
     with pytest.raises(TypeError):
         roba_colmap.Options(metod="lm")
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="it needs /dev/full")
+@pytest.mark.parametrize(
+    ("arguments", "expected", "message"),
+    [
+        ("compare --input_path1 model --input_path2 text >/dev/full", 1, "No space left"),
+        ("--help >/dev/full", 1, "No space left"),
+        ("refine --input_path model --output_path out --verbose 1 >&- 2>&-", 0, ""),
+        ("compare 2>/dev/full", 2, ""),
+        ("--help", 0, ""),
+    ],
+)
+def test_a_full_or_closed_output_gives_no_traceback(arguments, expected, message, work):
+    nobody_reads, pipe = os.pipe()
+    os.close(nobody_reads)
+    result = subprocess.run(
+        ["sh", "-c", f'"$0" -m roba_colmap {arguments}', sys.executable],
+        cwd=work,
+        stdout=pipe,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=os.environ | {"PYTHONUNBUFFERED": ""},
+    )
+    os.close(pipe)
+    assert (result.returncode, result.stderr.count("\n")) == (expected, bool(message))
+    assert message in result.stderr
+
+
+def test_overlapping_jobs_restore_colmaps_log_level(monkeypatch):
+    monkeypatch.setattr(pycolmap.logging, "minloglevel", 1)
+    first, second = colmap_log(False), colmap_log(True)
+    first.__enter__()
+    second.__enter__()
+    first.__exit__(None, None, None)
+    assert pycolmap.logging.minloglevel == 0
+    second.__exit__(None, None, None)
+    assert pycolmap.logging.minloglevel == 1

@@ -1,0 +1,94 @@
+"""Refuse cameras that are of another image size than the pixels that go with them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+import pycolmap
+
+from ..io.model import Model
+from ..solver.linalg.graphs import group_indices
+from ..support.messages import warn
+
+_NUM_SAMPLES = 100  # Of an image's pixels.
+_SUSPICIOUS_PX, _SUSPICIOUS_SHARE = 5.0, 0.01  # Of the points' reprojection errors.
+_MIN_NUM_POINTS = 10
+_MIN_FACTOR = 1.05
+_MAX_UNEXPLAINED = 0.3  # The share of the reprojection error that the factor may leave.
+_MAX_EXTENT, _MIN_EXTENT = 1.25, 0.55  # How far keypoints reach, in image sizes.
+
+
+def rescaled_by(camera: pycolmap.Camera, factors: np.ndarray) -> ValueError:
+    """The error for a camera that is (2,) `factors` times too large for its observations."""
+    x, y = (f"{factor:.2g}" if abs(np.log(factor)) > 0.4 else f"{factor:.3g}" for factor in factors)
+    return ValueError(
+        f"camera {camera.camera_id} was rescaled by a factor of {x if x == y else f'{x} x {y}'}, "
+        "but its images' 2D points were not; rescale both, or neither"
+    )
+
+
+def check_scale_of_observations(model: Model) -> None:
+    """Raise `ValueError` if a camera projects the points to a multiple of where they were seen.
+
+    The points must carry their current errors.
+    """
+    points = model.points
+    if np.count_nonzero(points.errors_px > _SUSPICIOUS_PX) <= _SUSPICIOUS_SHARE * len(points):
+        return
+    point, factors = points.point_of_observation, defaultdict(list)
+    for image_id, rows in zip(
+        model.images, group_indices(model.image_of_observation), strict=False
+    ):
+        rows, image = rows[:: 1 + len(rows) // _NUM_SAMPLES], model.images[image_id]
+        if len(rows) >= _MIN_NUM_POINTS:
+            in_camera = model.cam_from_world(image_id) * points.xyz[point[rows]]
+            projected = model.camera_of(image_id).img_from_cam(in_camera)
+            seen = image.points2D[points.observations[rows, 1]]
+            factors[image.camera_id].append(_factors(projected, seen))
+    for camera_id, each in factors.items():
+        found = [pair for pair in each if pair is not None]
+        if 2 * len(found) > len(each):
+            raise rescaled_by(model.cameras[camera_id], np.median(found, axis=0))
+
+
+def _factors(projected: np.ndarray, seen: np.ndarray) -> np.ndarray | None:
+    """They come from the pixels' spread, which a wrong rotation hardly changes."""
+    usable = np.abs(np.hstack([projected, seen])).max(axis=1) < 1e9
+    if np.count_nonzero(usable) < _MIN_NUM_POINTS:
+        return None
+    pixels = np.stack([projected[usable], seen[usable]])
+    spreads = np.abs(pixels - np.median(pixels, axis=1, keepdims=True)).mean(axis=1)
+    if not spreads.min() > 1e-6:
+        return None
+    factors = spreads[0] / spreads[1]
+    before, after = (np.median(np.hypot(*(pixels[0] - f * pixels[1]).T)) for f in (1.0, factors))
+    scaled = np.abs(np.log(factors)).max() > np.log(_MIN_FACTOR)
+    return factors if scaled and after < _MAX_UNEXPLAINED * before else None
+
+
+def check_extent_of_keypoints(
+    cameras: Sequence[pycolmap.Camera], keypoints: Sequence[np.ndarray]
+) -> None:
+    """Raise `ValueError` if the keypoints start at an image's corner and reach far beyond it.
+
+    Only a principal point near the middle shows that a camera's size is more than a placeholder.
+    """
+    samples, examples = defaultdict(list), {}
+    for camera, pixels in zip(cameras, keypoints, strict=True):
+        examples[camera.width, camera.height] = camera
+        samples[camera.width, camera.height].append(pixels[:: 1 + len(pixels) // _NUM_SAMPLES])
+    for size, camera in examples.items():
+        pixels = np.vstack(samples[size])
+        pixels = pixels[np.isfinite(pixels).all(axis=1)]
+        centre = camera.params[camera.principal_point_idxs()]
+        if len(pixels) < _NUM_SAMPLES or (len(centre) and np.abs(centre / size - 0.5).max() > 0.1):
+            continue
+        low, high = np.quantile(pixels, [0.02, 0.98], axis=0) / size
+        problem = (
+            f"camera {camera.camera_id} is {size[0]} x {size[1]} pixels, but its images' keypoints "
+            f"span about {high[0] * size[0]:.0f} x {high[1] * size[1]:.0f}"
+        )
+        if low.min() >= 0.0 and high.max() > _MAX_EXTENT:
+            raise ValueError(f"{problem}; were the images resized or turned?")
+        if low.min() >= 0.0 and high.max() < _MIN_EXTENT:
+            warn(f"{problem}; were they found in smaller copies of the images?")

@@ -1,0 +1,99 @@
+"""Colour the points from the photographs that see them."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pycolmap
+from scipy.ndimage import map_coordinates
+
+from ..errors import InputError
+from ..io.model import Model
+from ..io.names import encode
+from ..solver.linalg.graphs import group_indices
+from ..support.messages import listing, warn
+from ..support.progress import steps
+from ..support.threads import run
+from .job import Job
+
+_PHOTOS_PER_STEP = 16  # Also the most that are in memory at once.
+_WORK_PER_PHOTO = 1_000_000  # In matches, as `run` counts it.
+_MAX_ASPECT_CHANGE = 0.02
+
+
+def check_image_path(image_path: Path) -> None:
+    if not os.path.isdir(image_path):
+        raise InputError(f"{image_path}: no such folder of photographs")
+
+
+def color(models: list[Model], image_path: Path | None, job: Job) -> list[Model]:
+    """A point gets the mean of its observations, or keeps its colour if no photograph shows it."""
+    if image_path is None:
+        return models
+    with job.stage("color"):
+        problems: dict[str, str] = {}
+        colored = [_color(model, image_path, problems) for model in models]
+    for problem in sorted(set(problems.values())):
+        names = sorted(name for name, its in problems.items() if its == problem)
+        warn(f"{image_path}: no colours from {listing(names)}, as they {problem}")
+    return colored
+
+
+def _color(model: Model, image_path: Path, problems: dict[str, str]) -> Model:
+    """Add to `problems` the photographs that give no colours, by name."""
+    points = model.points
+    groups = zip(model.images.values(), group_indices(model.image_of_observation), strict=False)
+    views = [(image, rows) for image, rows in groups if len(rows)]
+    samples = np.zeros((len(points.observations), 3), np.uint8)
+    sampled = np.zeros(len(samples), bool)
+
+    def sample(start: int, stop: int, first: int) -> None:
+        for image, rows in views[first + start : first + stop]:
+            pixels = image.points2D[points.observations[rows, 1]]
+            try:
+                path = _find(image_path, image.name)
+                samples[rows], sampled[rows] = _sample(path, model.cameras[image.camera_id], pixels)
+            except ValueError as error:
+                problems[image.name] = str(error)
+
+    for first in steps("Colouring", range(0, len(views), _PHOTOS_PER_STEP)):
+        count = min(_PHOTOS_PER_STEP, len(views) - first)
+        run(sample, count, first, work=count * _WORK_PER_PHOTO)
+
+    point = points.point_of_observation[sampled]
+    counts = np.bincount(point, minlength=len(points))[:, None]
+    totals = np.column_stack([np.bincount(point, each, len(points)) for each in samples[sampled].T])
+    colors = np.where(counts > 0, np.rint(totals / np.maximum(counts, 1)), points.colors)
+    return replace(model, points=replace(points, colors=colors.astype(np.uint8)))
+
+
+def _find(image_path: Path, name: str) -> Path:
+    for spelling in (name, name.replace("\\", "/")):  # A database may come from Windows.
+        if os.path.isfile(path := image_path / os.fsdecode(encode(spelling))):
+            return path
+    raise ValueError("are missing")
+
+
+def _sample(
+    path: Path, camera: pycolmap.Camera, pixels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(n, 3) colours, and (n,) whether each pixel is in the photograph, which may be resized."""
+    try:
+        bitmap = pycolmap.Bitmap.read(path, as_rgb=True)
+    except (ValueError, RuntimeError):
+        bitmap = None
+    if bitmap is None:
+        raise ValueError("cannot be read")
+    size = np.array([camera.width, camera.height])
+    scale = [bitmap.width, bitmap.height] / size
+    if abs(scale[0] / scale[1] - 1.0) > _MAX_ASPECT_CHANGE:
+        raise ValueError("have another shape than their cameras")
+    photo, inside = bitmap.to_array(), np.all((pixels >= 0.0) & (pixels <= size), axis=1)
+    # The first pixel's centre is at 0.5.
+    rows_and_columns = (np.where(inside[:, None], pixels, 0.0) * scale - 0.5).T[::-1]
+    channels = [
+        map_coordinates(photo[..., channel], rows_and_columns, order=1, mode="nearest")
+        for channel in range(3)
+    ]
+    return np.column_stack(channels), inside
