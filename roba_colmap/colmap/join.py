@@ -32,6 +32,7 @@ class Joined:
     gravity: dict[int, np.ndarray] = field(default_factory=dict)
 
 
+@np.errstate(all="ignore")  # A damaged file may hold any number as a pixel.
 def join(
     model: Model, path: Path, database: Model, matches: Matches, *, has_tracks: Callable[[], bool]
 ) -> Joined:

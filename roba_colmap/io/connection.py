@@ -16,7 +16,8 @@ from urllib.parse import quote
 
 from ..errors import InputError
 from .records import blaming
-from .sqlite_process import ChildConnection, connect, endangers_locks
+from .sqlite_child import connect
+from .sqlite_process import ChildConnection, endangers_locks
 
 Result = TypeVar("Result")
 

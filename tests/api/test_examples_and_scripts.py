@@ -7,7 +7,8 @@ import zipfile
 from pathlib import Path
 
 import pycolmap
-from scenes import perturb, refine, write
+import pytest
+from scenes import make_scene, merge, perturb, refine, save, write
 
 from roba_colmap import compare
 
@@ -63,6 +64,14 @@ def test_evaluate_simulation():
         ROOT / "scripts/evaluate_simulation.py", "--num_runs", "2", "--settings", "Fewer views"
     )
     assert "adam improves on averaging in 2 of 2 runs" in out
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="they fork, and cap memory")
+def test_the_checks_of_reading_and_writing(tmp_path):
+    assert " 0 failed" in python(ROOT / "scripts/fuzz_readers.py", "--num_cases", "40")
+    save(merge(make_scene(count=4), make_scene(count=3)), tmp_path)
+    counts = "--num_kills", "2", "--num_pairs", "1"
+    assert "1 pairs" in python(ROOT / "scripts/check_writing.py", tmp_path / "database.db", *counts)
 
 
 def test_the_wheel_runs_outside_the_checkout_and_is_never_written_to(tmp_path):
