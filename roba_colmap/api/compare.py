@@ -1,15 +1,18 @@
-"""Compare two models' rotations, with each other and with a database's matches."""
+"""Compare two models' poses, with each other and with a database's matches."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ..colmap.poses import camera_rotations
+from ..colmap.poses import camera_centres, camera_rotations
 from ..errors import InputError
 from ..evaluation.alignment import Reference, summarize
 from ..evaluation.comparison import Comparison, ImageError, MatchScore
 from ..evaluation.plots import can_plot, check_plot_path, plot_comparison
+from ..evaluation.positions import position_errors
+from ..evaluation.relative_poses import pair_accuracies
 from ..io.database import DatabaseSource, label_of
 from ..io.folders import check_writable
 from ..io.model import Model
@@ -34,11 +37,11 @@ def compare(
     output_path: StrPath | None = None,
     plot_path: StrPath | None = None,
 ) -> Comparison:
-    """Compare the rotations of the images that two models share by name.
+    """Compare the rotations, and any positions, of the images that two models share by name.
 
     Args:
         input_path1: A COLMAP model. Its translations may be NaN.
-        input_path2: Another.
+        input_path2: Another. Distances are in its units.
         database_path: If given, each model is also scored on this database's matches.
         output_path: A folder for `comparison.json`, and with the extra `plot` for `comparison.png`.
         plot_path: Where to draw the figure instead.
@@ -66,14 +69,25 @@ def compare(
             score1 = _score(model, path1, {image_ids[i] for i in shared}, database_path, job)
             score2 = _score(other.model, path2, shared2, database_path, job)
 
+        rotations = np.stack([camera_rotations(model), other.cam_from_world])[:, shared]
+        centres = np.stack([camera_centres(model), other.centres])[:, shared]
+        positions, distances = position_errors(rotations, centres)
+        num_pairs, pair_rotations, pair_poses = pair_accuracies(rotations, centres)
+
         images = [
-            ImageError(names[i], *errors)
-            for i, errors in zip(shared, errors_deg.T.tolist(), strict=True)
+            ImageError(names[i], l1_deg, l2_deg, None if math.isnan(distance) else distance)
+            for i, l1_deg, l2_deg, distance in zip(
+                shared, *errors_deg.tolist(), distances.tolist(), strict=True
+            )
         ]
         comparison = Comparison(
             **vars(summarize(*errors_deg)),
             score1=score1,
             score2=score2,
+            positions=positions,
+            num_pairs=num_pairs,
+            pair_rotations=pair_rotations,
+            pair_poses=pair_poses,
             only_in_model1=[name for i, name in enumerate(names) if i not in other.image_ids],
             only_in_model2=[name for i, name in other.model.names.items() if i not in shared2],
             images=sorted(images, key=lambda image: -image.l1_deg),

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..colmap.poses import camera_rotations
+from ..colmap.poses import camera_centres, camera_rotations
 from ..errors import InputError
 from ..io.model_folder import read_model
 from ..io.names import match_names
@@ -41,7 +41,7 @@ def summarize(l1_deg: np.ndarray, l2_deg: np.ndarray) -> RotationErrors:
 
 
 class Reference:
-    """A model's rotations for those of a list of names that it has."""
+    """A model's poses for those of a list of names that it has."""
 
     def __init__(self, path: Path, names: list[str], others: Path | str = "the input") -> None:
         self.model = read_model(path)
@@ -52,6 +52,14 @@ class Reference:
         self.cam_from_world[list(self.image_ids)] = camera_rotations(
             self.model, self.image_ids.values()
         )
+
+    @property
+    def centres(self) -> np.ndarray:
+        """(names, 3); NaN where the model has none."""
+        rows = np.searchsorted(list(self.model.images), list(self.image_ids.values()))
+        centres = np.full((len(self.cam_from_world), 3), np.nan)
+        centres[list(self.image_ids)] = camera_centres(self.model)[rows]
+        return centres
 
     def errors_deg(self, cam_from_world: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
         """(2, names) after the L1 and L2 alignments of each group by itself; NaN outside them."""

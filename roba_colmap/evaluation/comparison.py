@@ -1,9 +1,11 @@
-"""How two models' rotations differ. These classes are the format of `comparison.json`."""
+"""How two models' poses differ. These classes are the format of `comparison.json`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..support.messages import listing, printable
 from .alignment import RotationErrors
+from .positions import PositionErrors
+from .relative_poses import PairAccuracy
 from .report import dump_json, errors_table
 
 _NUM_WORST_SHOWN = 5
@@ -14,6 +16,7 @@ class ImageError:
     name: str
     l1_deg: float
     l2_deg: float
+    position: float | None = None  # The distance, in the second model's units.
 
 
 @dataclass(frozen=True)
@@ -27,11 +30,15 @@ class MatchScore:
 
 @dataclass(frozen=True, kw_only=True)
 class Comparison(RotationErrors):
-    """How two models' rotations differ, in degrees. `print` shows the summary."""
+    """How two models' poses differ, with angles in degrees. `print` shows the summary."""
 
     format_version: int = 1
     score1: MatchScore | None
     score2: MatchScore | None
+    positions: PositionErrors | None = None
+    num_pairs: int = 0  # All pairs of the shared images, or a sample of them.
+    pair_rotations: list[PairAccuracy] = field(default_factory=list)
+    pair_poses: list[PairAccuracy] = field(default_factory=list)  # Empty without positions.
     only_in_model1: list[str]
     only_in_model2: list[str]
     images: list[ImageError]  # The worst first.
@@ -43,6 +50,8 @@ class Comparison(RotationErrors):
     def __str__(self) -> str:
         lines = [
             errors_table({"": self}),
+            *self._position_lines(),
+            *self._pair_lines(),
             "",
             "Worst images, L1 alignment",
         ]
@@ -62,3 +71,24 @@ class Comparison(RotationErrors):
                 f"{'  share within 1 px':<38}{first.inlier_share:10.3f}{second.inlier_share:10.3f}",
             ]
         return "\n".join(lines)
+
+    def _position_lines(self) -> list[str]:
+        if not (errors := self.positions):
+            return []
+        title = f"Position error, {errors.num_images} images"
+        lines = ["", f"{title:<38}{'distance':>10}{'% spread':>10}"]
+        for name in ("mean", "median", "max"):
+            value = getattr(errors, name)
+            lines.append(f"  {name:<36}{value:10.4g}{100 * value / errors.spread:10.3f}")
+        return lines
+
+    def _pair_lines(self) -> list[str]:
+        if not self.pair_rotations:
+            return []
+        limits = "".join(f"{each.threshold_deg:6g} deg" for each in self.pair_rotations)
+        lines = ["", f"{f'Relative error, {self.num_pairs} pairs':<38}{limits}"]
+        for kind, found in (("rotation", self.pair_rotations), ("pose", self.pair_poses)):
+            for name, label in (("share", "% within"), ("auc", "AUC in %")) if found else ():
+                values = "".join(f"{100 * getattr(each, name):10.1f}" for each in found)
+                lines.append(f"  {f'{kind}, {label}':<36}{values}")
+        return lines
