@@ -1,14 +1,16 @@
-"""Compare our rotations with COLMAP's averaged ones, and score both on the matches.
+"""Compare our rotations with COLMAP's averaged ones, and score both on the matches."""
 
-Usage: python compare_with_colmap.py DATABASE WORKSPACE
-"""
-
-import sys
+import argparse
 from pathlib import Path
 
 import roba_colmap
 
-database_path, workspace = map(Path, sys.argv[1:])
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("database", type=Path, help="a COLMAP database with verified matches")
+parser.add_argument("workspace", type=Path, help="a folder for both models and the comparison")
+arguments = parser.parse_args()
+database_path, workspace = arguments.database, arguments.workspace
+
 for method in ("colmap", "robust"):
     roba_colmap.refine(
         database_path=database_path,

@@ -1,9 +1,6 @@
-"""Global structure from motion from photographs, with refined rotations.
+"""Global structure from motion from photographs, with refined rotations."""
 
-Usage: python global_sfm.py IMAGES WORKSPACE
-"""
-
-import sys
+import argparse
 from contextlib import closing
 from pathlib import Path
 
@@ -11,7 +8,11 @@ import pycolmap
 
 import roba_colmap
 
-images, workspace = map(Path, sys.argv[1:])
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("images", type=Path, help="a folder of overlapping photographs")
+parser.add_argument("workspace", type=Path, help="a folder for the database and the model")
+arguments = parser.parse_args()
+images, workspace = arguments.images, arguments.workspace
 workspace.mkdir(parents=True, exist_ok=True)
 database_path = workspace / "database.db"
 
@@ -29,12 +30,11 @@ mapper.skip_global_positioning = mapper.skip_bundle_adjustment = mapper.skip_ret
 models = pycolmap.ReconstructionManager()
 with closing(pycolmap.Database.open(database_path)) as database:
     pycolmap.GlobalPipeline(options, database, models).run()
-model = models.get(0)
+    model = models.get(0)
 
-# Nothing has calibrated these cameras yet, so refine them with the rotations.
-print(
-    roba_colmap.refine_rotations(model, database_path, roba_colmap.Options(refine_intrinsics=True))
-)
+    # Nothing has calibrated these cameras yet, so refine them with the rotations.
+    refinement = roba_colmap.Options(refine_intrinsics=True)
+    print(roba_colmap.refine_rotations(model, database, refinement))
 
 pycolmap.run_global_positioning(mapper.get_global_positioning(), pycolmap.PoseGraph(), model)
 pycolmap.ObservationManager(model).filter_all_points3D(max_reproj_error=8.0, min_tri_angle=1.0)

@@ -1,14 +1,15 @@
-"""Refine the rotations of a sparse model from its own tracks, and name the doubtful images.
+"""Refine the rotations of a sparse model from its own tracks, and name the doubtful images."""
 
-Usage: python post_process.py MODEL OUTPUT
-"""
-
-import sys
+import argparse
 
 import roba_colmap
 
-model_path, output_path = sys.argv[1:]
-report = roba_colmap.refine(input_path=model_path, output_path=output_path)
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("model", help="the folder of a COLMAP model with points")
+parser.add_argument("output", help="a folder for the refined model")
+arguments = parser.parse_args()
+
+report = roba_colmap.refine(input_path=arguments.model, output_path=arguments.output)
 
 error = report.reprojection_error_px
 print(f"Reprojection error: {error.before:.2f} px before, {error.after:.2f} px after")
