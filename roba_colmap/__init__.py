@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from .errors import InputError, OptionError, OutputError, RobaError
 from .options import Options
+from .version import VERSION as _VERSION
 
 if _TYPE_CHECKING:
     from .api.arrays import solve_rotations
     from .api.compare import compare
+    from .api.mapper import mapper
     from .api.refine import refine, refine_rotations
     from .evaluation.comparison import Comparison
     from .evaluation.report import Report
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 __all__ = [
     "Comparison",
     "InputError",
@@ -26,6 +28,7 @@ __all__ = [
     "Report",
     "RobaError",
     "compare",
+    "mapper",
     "refine",
     "refine_rotations",
     "solve_rotations",
@@ -36,6 +39,7 @@ _LAZY = {
     "Comparison": ".evaluation.comparison",
     "Report": ".evaluation.report",
     "compare": ".api.compare",
+    "mapper": ".api.mapper",
     "refine": ".api.refine",
     "refine_rotations": ".api.refine",
     "solve_rotations": ".api.arrays",

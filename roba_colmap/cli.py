@@ -14,11 +14,12 @@ from typing import Any, NoReturn, TextIO, get_args
 
 from . import __version__
 from .errors import OptionError, OutputError, RobaError
+from .mapper_flags import BOOLEANS, translate
 from .options import Method, Options, OutputType, Stage
 from .support.messages import logger, printable
 
 _PROGRAM = "roba-colmap"
-_BOOLEANS = {"0": False, "1": True, "false": False, "true": True}
+_DATABASE_HELP = "COLMAP database with verified matches; never changed"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,11 +35,12 @@ class _Parser(argparse.ArgumentParser):
         self.add_argument(f"--{name}", type=_path, metavar=metavar, help=help, required=required)
 
     def option(self, name: str, help: str) -> None:
-        """A whole number or boolean of `Options`."""
+        """A number or boolean of `Options`."""
         default = getattr(Options(), name)
-        kind, metavar = (_boolean, "{0,1}") if isinstance(default, bool) else (int, "N")
+        kinds: dict[type, Any] = {bool: (_boolean, "{0,1}"), int: (int, "N"), float: (float, "X")}
+        kind, metavar = kinds[type(default)]
         self.add_argument(
-            f"--{name}", type=kind, metavar=metavar, help=f"{help} (default: {default:d})"
+            f"--{name}", type=kind, metavar=metavar, help=f"{help} (default: {default:g})"
         )
 
 
@@ -49,18 +51,48 @@ def _path(word: str) -> str:
 
 
 def _boolean(word: str) -> bool:
-    if word.lower() not in _BOOLEANS:
+    if word.lower() not in BOOLEANS:
         raise argparse.ArgumentTypeError(f"expected 0 or 1, not {word!r}")
-    return _BOOLEANS[word.lower()]
+    return BOOLEANS[word.lower()]
 
 
 def _add_refine(parser: _Parser) -> None:
-    parser.path("database_path", "DB", "COLMAP database with verified matches; never changed")
+    parser.path("database_path", "DB", _DATABASE_HELP)
     parser.path(
         "input_path", "MODEL", "model to start from; without a database, its tracks are the matches"
     )
-    parser.path("image_path", "DIR", "folder of the photographs, to colour the points from")
     parser.path("output_path", "OUT", "folder for the model and report.json", required=True)
+    parser.add_argument(
+        "--stop_after",
+        choices=get_args(Stage),
+        help="the last stage (default: triangulation, which is ready for bundle adjustment)",
+    )
+    _add_pipeline(parser)
+
+
+def _add_mapper(parser: _Parser) -> None:
+    parser.epilog = (
+        "Those --Mapper.* and --GlobalMapper.* flags of COLMAP that have a counterpart here work "
+        "too. The others are refused."
+    )
+    parser.path("database_path", "DB", _DATABASE_HELP, required=True)
+    parser.path(
+        "output_path", "OUT", "folder for the models 0, 1, ... and report.json", required=True
+    )
+    parser.add_argument(
+        "--min_model_size",
+        type=int,
+        metavar="N",
+        help="leave out models with fewer images, but never the largest (default: 2)",
+    )
+    parser.add_argument(
+        "--max_num_models", type=int, metavar="N", help="write only the largest (default: all)"
+    )
+    _add_pipeline(parser)
+
+
+def _add_pipeline(parser: _Parser) -> None:
+    parser.path("image_path", "DIR", "folder of the photographs, to colour the points from")
     parser.add_argument(
         "--method",
         choices=get_args(Method),
@@ -68,13 +100,8 @@ def _add_refine(parser: _Parser) -> None:
         "colmap: COLMAP's averaging, unrefined",
     )
     parser.add_argument(
-        "--stop_after",
-        choices=get_args(Stage),
-        help="the last stage (default: triangulation, which is ready for bundle adjustment)",
-    )
-    parser.add_argument(
         "--refine_intrinsics",
-        type=lambda word: _BOOLEANS.get(word.lower(), word),
+        type=lambda word: BOOLEANS.get(word.lower(), word),
         metavar="{auto,0,1}",
         help="solve for focal length and radial distortion (default: auto, for a database's "
         "cameras where the matches demand it)",
@@ -92,6 +119,8 @@ def _add_refine(parser: _Parser) -> None:
     parser.option("adam_square_root", "sum the roots of the eigenvalues")
     parser.option("adam_switch_step_size", "take smaller steps once the cost keeps rising")
     parser.option("adam_approximate_gradient", "differentiate each pair by one camera only")
+    parser.option("ba_function_tolerance", "end bundle adjustment when its cost falls by less")
+    parser.option("ba_max_num_iterations", "end bundle adjustment after this many steps")
     _add_runtime(parser)
 
 
@@ -113,7 +142,8 @@ def _build_parser() -> _Parser:
         )
 
     _add_refine(command("refine", "refine the rotations of a database, a model or both"))
-    compare = command("compare", "compare the rotations of two models, by image name")
+    _add_mapper(command("mapper", "reconstruct a database's images, in place of COLMAP's mapper"))
+    compare = command("compare", "compare the poses of two models, by image name")
     compare.path("input_path1", "MODEL", "a model; its translations may be NaN", required=True)
     compare.path("input_path2", "MODEL", "another model", required=True)
     compare.path("database_path", "DB", "also score both models on these matches")
@@ -138,6 +168,10 @@ def _run(arguments: dict[str, Any]) -> object:
         from .api.refine import refine
 
         return refine(**arguments, options=options)
+    if command == "mapper":
+        from .api.mapper import mapper
+
+        return mapper(**arguments, options=options)
     if command == "compare":
         from .api.compare import compare
 
@@ -168,8 +202,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _answer(argv: Sequence[str] | None) -> str:
+    words = list(sys.argv[1:] if argv is None else argv)
+    words, overruled = translate(words) if words[:1] == ["mapper"] else (words, {})
     try:
-        arguments = vars(_build_parser().parse_args(argv))
+        arguments = vars(_build_parser().parse_args(words)) | overruled
     except SystemExit:  # It has printed the help or the version.
         _show("")
         raise

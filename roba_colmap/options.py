@@ -13,7 +13,7 @@ OutputType = Literal["BIN", "TXT"]
 StrPath = str | os.PathLike[str]
 
 MIN_NUM_MATCHES = 5  # What a relative pose needs.
-_MAX_INT = 2**31 - 1  # COLMAP's options are C ints.
+MAX_INT = 2**31 - 1  # COLMAP's options are C ints.
 _MAX_THREADS = 4096
 
 
@@ -70,14 +70,14 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, Method)
-        _check_range("min_num_matches", self.min_num_matches, MIN_NUM_MATCHES, _MAX_INT)
-        _check_range("max_num_iterations", self.max_num_iterations, 1, _MAX_INT)
-        _check_range("ba_max_num_iterations", self.ba_max_num_iterations, 1, _MAX_INT)
+        check_range("min_num_matches", self.min_num_matches, MIN_NUM_MATCHES, MAX_INT)
+        check_range("max_num_iterations", self.max_num_iterations, 1, MAX_INT)
+        check_range("ba_max_num_iterations", self.ba_max_num_iterations, 1, MAX_INT)
         tolerance = self.ba_function_tolerance
         if not isinstance(tolerance, Real) or not 0.0 <= tolerance < 1.0:
             raise OptionError(f"ba_function_tolerance must be from 0 to below 1, not {tolerance!r}")
-        _check_range("random_seed", self.random_seed, -1, _MAX_INT)
-        _check_range("num_threads", self.num_threads, -1, _MAX_THREADS)
+        check_range("random_seed", self.random_seed, -1, MAX_INT)
+        check_range("num_threads", self.num_threads, -1, _MAX_THREADS)
         if self.num_threads == 0:
             raise OptionError("num_threads must be positive, or -1 for every core, not 0")
         if self.refine_intrinsics not in ("auto", False, True):
@@ -102,6 +102,6 @@ def check_choice(name: str, value: object, choices: Any) -> None:
         raise OptionError(f"{name} must be one of {', '.join(get_args(choices))}, not {value!r}")
 
 
-def _check_range(name: str, value: object, low: int, high: int) -> None:
+def check_range(name: str, value: object, low: int, high: int) -> None:
     if not isinstance(value, Integral) or not low <= int(value) <= high:
         raise OptionError(f"{name} must be a whole number from {low} to {high}, not {value!r}")

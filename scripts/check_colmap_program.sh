@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Exchange files with the `colmap` program on PATH, such as Debian's 3.8: refine a database and a
-# model that it wrote, and let it bundle-adjust our output.
+# model that it wrote, and let it bundle-adjust and undistort our output.
 # Usage: scripts/check_colmap_program.sh FOLDER_OF_PHOTOGRAPHS
 set -euo pipefail
 images="${1:?give a folder of overlapping photographs}"
@@ -32,5 +32,15 @@ echo "== Its model"
 
 quietly bundle_adjuster --input_path "$work/ours" --output_path "$work/adjusted"
 grep -E "Initial cost|Final cost|Termination" "$work/log"
+
+echo "== Our mapper in place of its own"
+"$roba" mapper --database_path "$work/database.db" --image_path "$images" \
+  --output_path "$work/sparse" --Mapper.ba_global_function_tolerance=0.000001
+quietly image_undistorter --image_path "$images" --input_path "$work/sparse/0" \
+  --output_path "$work/dense" --max_image_size 400
+
+echo "== Its adjustment in place, which leaves our frames.bin stale, against the one beside it"
+quietly bundle_adjuster --input_path "$work/ours" --output_path "$work/ours"
+"$roba" compare --input_path1 "$work/ours" --input_path2 "$work/adjusted"
 echo "== Our output after its adjustment, against its model"
 "$roba" compare --input_path1 "$work/adjusted" --input_path2 "$work/theirs/0"

@@ -82,7 +82,7 @@ def damage_text(rng: random.Random, data: bytes) -> bytes:
 
 
 def damage_tables(rng: random.Random, path: Path) -> None:
-    with suppress(sqlite3.Error, IndexError), closing(sqlite3.connect(path)) as db, db:
+    with suppress(sqlite3.Error, IndexError, ValueError), closing(sqlite3.connect(path)) as db, db:
         db.execute("PRAGMA synchronous = OFF")
         (table,) = rng.choice(
             db.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()

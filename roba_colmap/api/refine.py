@@ -1,6 +1,5 @@
 """The whole job, on files or on a live reconstruction."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import pycolmap
@@ -11,14 +10,15 @@ from ..evaluation.alignment import Reference
 from ..evaluation.plots import check_plot_path, plot_report
 from ..evaluation.report import Report
 from ..io.database import DatabaseSource
-from ..io.model import Model
 from ..options import Options, OutputType, Stage, StrPath, check_choice
 from ..stages.adjust import adjust
 from ..stages.bearings import in_own_pixels
 from ..stages.color import check_image_path, color
 from ..stages.inputs import Inputs
 from ..stages.job import running
+from ..stages.numbering import Numbering
 from ..stages.position import position
+from ..stages.provenance import provenance
 from ..stages.read import read, read_live
 from ..stages.refine import refine as refine_start
 from ..stages.report import report
@@ -72,14 +72,17 @@ def run_pipeline(
     plot_path: StrPath | None,
     options: Options | None,
     *,
-    numbered: bool = False,
-    choose: Callable[[list[Model]], list[Model]] = list,
+    numbered: Numbering | None = None,
 ) -> Report:
-    """Write the models that `choose` keeps, and if `numbered` even the first into a sub-folder."""
+    """With a numbering, even the first model goes into a sub-folder."""
     check_choice("stop_after", stop_after, Stage)
     check_choice("output_type", output_type, OutputType)
     with running(options) as job:
-        destination, inputs = prepare(Path(output_path), output_type, inputs, numbered=numbered)
+        destination, inputs = prepare(
+            Path(output_path), output_type, inputs, numbered=bool(numbered)
+        )
+        limits = vars(numbered) if numbered else {}
+        job.provenance = provenance(inputs, job.options, output_type=output_type, **limits)
         if plot_path is not None:
             check_plot_path(Path(plot_path))
         if inputs.photos is not None:
@@ -90,8 +93,8 @@ def run_pipeline(
         check_output_type(destination, scene, stop_after)
 
         solution = refine_start(scene, first_rotations(scene, job), job)
-        models = choose(position(scene, solution, stop_after, job))
-        models = adjust(scene, models, stop_after, job)
+        models = position(scene, solution, stop_after, job)
+        models = adjust(scene, numbered.choose(models) if numbered else models, stop_after, job)
         models = color(list(map(without_points_behind, models)), inputs.photos, job)
 
         with laid_out(destination, models) as layout:
@@ -127,6 +130,7 @@ def refine_rotations(
         RobaError: For bad options or bad input. The reconstruction is then unchanged.
     """
     with running(options) as job:
+        job.provenance = provenance(Inputs(database_path), job.options)
         scene = in_own_pixels(read_live(reconstruction, database_path, job))
         solution = refine_start(scene, first_rotations(scene, job), job)
         result = report(scene, solution, {".": solution.model}, job)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cache
+from typing import Any
 
 from ..colmap.log import colmap_log
 from ..errors import OptionError
@@ -20,6 +21,7 @@ class Job:
     options: Options
     warnings: list[str]
     seconds: dict[str, float] = field(default_factory=dict)
+    provenance: dict[str, Any] = field(default_factory=dict)  # Fields of the report.
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:

@@ -143,7 +143,9 @@ def test_help_imports_nothing_heavy():
 def test_a_first_run_explains_itself_and_survives_pycolmap_being_imported_first(work):
     program = (
         "import pycolmap, roba_colmap; "
-        "roba_colmap.compare('model', 'text', database_path='database.db', output_path='out')"
+        "roba_colmap.compare('model', 'text', database_path='database.db', output_path='out'); "
+        "roba_colmap.refine_rotations(pycolmap.Reconstruction('model'), None, "
+        "roba_colmap.Options(method='lm'))"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": str(work / "cache")}
     first, second = (
@@ -157,7 +159,7 @@ def test_a_first_run_explains_itself_and_survives_pycolmap_being_imported_first(
         )
         for _ in range(2)
     )
-    assert "compiling" in first.stderr and "compiling" not in second.stderr
+    assert first.stderr.count("compiling") == 1 and "compiling" not in second.stderr
 
 
 def test_the_public_names():

@@ -21,6 +21,11 @@ def python(*arguments, **options):
     return result.stdout
 
 
+@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_an_example_answers_help(example, tmp_path):
+    assert python(example, "--help", cwd=tmp_path).startswith("usage:")
+
+
 def test_post_process(work):
     write(perturb(pycolmap.Reconstruction(work / "model"), 2.0), work / "model")
     assert "px after" in python(ROOT / "examples/post_process.py", work / "model", work / "out")
@@ -87,7 +92,11 @@ def test_the_wheel_runs_outside_the_checkout_and_is_never_written_to(tmp_path):
         "PYTHONPATH": str(tmp_path / "site"),
         "PYTHONDONTWRITEBYTECODE": "1",
     }
-    program = "import roba_colmap.cli as cli; print(cli.__file__); cli.main(['demo'])"
+    program = (
+        "import roba_colmap.cli as cli; print(cli.__file__); cli.main(['demo', '--output_path=a']);"
+        "cli.main(['mapper', '--database_path=a/simulation/database.db', '--output_path=sparse'])"
+    )
     out = python("-c", program, cwd=tmp_path, env=environment)
     assert str(tmp_path / "site") in out and "mean, L1" in out
+    assert pycolmap.Reconstruction(tmp_path / "sparse" / "0").num_points3D() > 0
     assert sorted((tmp_path / "site").rglob("*")) == files

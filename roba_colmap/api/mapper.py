@@ -1,0 +1,45 @@
+"""The whole job, laid out as COLMAP's mappers lay theirs out."""
+
+from ..evaluation.report import Report
+from ..io.database import DatabaseSource
+from ..options import Options, OutputType, StrPath
+from ..stages.inputs import Inputs
+from ..stages.numbering import Numbering
+from .refine import run_pipeline
+
+
+def mapper(
+    *,
+    database_path: DatabaseSource,
+    output_path: StrPath,
+    image_path: StrPath | None = None,
+    min_model_size: int = 2,
+    max_num_models: int | None = None,
+    output_type: OutputType = "BIN",
+    image_list_path: StrPath | None = None,
+    reference_path: StrPath | None = None,
+    plot_path: StrPath | None = None,
+    options: Options | None = None,
+) -> Report:
+    """Reconstruct a database's images, with bundle adjustment, in place of COLMAP's mapper.
+
+    Args:
+        database_path: A COLMAP database, by its path or as an open `pycolmap.Database`.
+        output_path: The folder for `report.json` and the models `0`, `1` and so on, largest first.
+        image_path: The folder of the photographs, to colour the points from.
+        min_model_size: Models with fewer images are left out, but never the largest.
+        max_num_models: Only this many of the largest are written.
+        output_type: COLMAP's binary or text format.
+        image_list_path: A text file that names the images to use, one on each line.
+        reference_path: A model to measure the rotations against, before and after.
+        plot_path: Where to draw a figure. It needs the extra `plot`.
+        options: How to refine.
+
+    Raises:
+        RobaError: For bad options, bad input or an unwritable output.
+    """
+    inputs = Inputs.of(database_path, None, image_path, image_list_path, reference_path)
+    numbered = Numbering(min_model_size, max_num_models)
+    return run_pipeline(
+        inputs, output_path, "bundle_adjustment", output_type, plot_path, options, numbered=numbered
+    )

@@ -1,0 +1,194 @@
+"""The mapper in COLMAP's place: its layout, its flags and its colours."""
+
+import json
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pycolmap
+import pytest
+from scenes import make_scene, merge, refine, save, snapshot
+
+import roba_colmap
+from roba_colmap import InputError, Options
+from roba_colmap.cli import main
+from roba_colmap.io.model_folder import read_model, write_model
+
+
+@pytest.fixture(scope="module")
+def several(tmp_path_factory):
+    scene = merge(make_scene(count=3), make_scene(count=6), make_scene(count=4))
+    return save(scene, tmp_path_factory.mktemp("several")) / "database.db"
+
+
+def sizes(output):
+    folders = sorted(path.parent for path in output.glob("**/images.bin"))
+    return {
+        folder.relative_to(output).as_posix(): pycolmap.Reconstruction(folder).num_images()
+        for folder in folders
+    }
+
+
+def test_models_are_numbered_and_none_is_stale_or_lost(several, clean, tmp_path):
+    shutil.copytree(clean / "model", tmp_path / "0", ignore=shutil.ignore_patterns("*.json"))
+    theirs = snapshot(tmp_path / "0")
+    report = roba_colmap.mapper(database_path=several, output_path=tmp_path)
+    assert sizes(tmp_path) == {"0": 6, "1": 4, "2": 3, "outdated/0": 8}
+    assert snapshot(tmp_path / "outdated/0") == theirs and report.stop_after == "bundle_adjustment"
+
+    (tmp_path / "1/notes.txt").write_text("mine")
+    refine(tmp_path, database=None, model=".", output=".", stop_after="triangulation")
+    roba_colmap.mapper(database_path=clean / "database.db", output_path=tmp_path)
+    assert sizes(tmp_path) == {"0": 8, "outdated/0": 8, "outdated/1": 4, "outdated/2": 3}
+    assert [path.name for path in (tmp_path / "1").iterdir()] == ["notes.txt"]
+    assert not (tmp_path / "2").exists() and list(tmp_path.rglob("*.json")) == [
+        tmp_path / "report.json"
+    ]
+    assert [m["folder"] for m in json.loads((tmp_path / "report.json").read_text())["models"]] == [
+        "0"
+    ]
+
+
+def test_an_earlier_refine_in_the_same_folder_does_not_pass_for_the_result(work):
+    roba_colmap.mapper(database_path=work / "database.db", output_path=work / "model")
+    assert sizes(work / "model") == {"0": 8, "outdated/model": 8}
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--Mapper.multiple_models 0", [6]),
+        ("--Mapper.min_model_size=4", [6, 4]),
+        ("--min_model_size 9", [6]),
+    ],
+)
+def test_flags_that_choose_models(flags, expected, several, tmp_path):
+    assert (
+        main(["mapper", f"--database_path={several}", f"--output_path={tmp_path}", *flags.split()])
+        == 0
+    )
+    assert list(sizes(tmp_path).values()) == expected
+
+
+@pytest.mark.parametrize(
+    ("flags", "arguments", "options"),
+    [
+        ("--Mapper.ba_global_function_tolerance=0.000001", {}, {"ba_function_tolerance": 1e-6}),
+        ("--GlobalMapper.num_threads -1 --Mapper.random_seed 7", {}, {"random_seed": 7}),
+        ("--GlobalMapper.ba_ceres_max_num_iterations 9", {}, {"ba_max_num_iterations": 9}),
+        ("--Mapper.extract_colors off --image_path photos", {"image_path": None}, {}),
+        ("--Mapper.image_list_path=a=b.txt", {"image_list_path": "a=b.txt"}, {}),
+        (
+            "--Mapper.ba_refine_focal_length 0 --Mapper.ba_refine_principal_point 0 "
+            "--Mapper.ba_refine_extra_params false --Mapper.min_num_matches 32",
+            {},
+            {"refine_intrinsics": False, "min_num_matches": 32},
+        ),
+    ],
+)
+def test_colmaps_flags_are_honoured(flags, arguments, options, monkeypatch):
+    calls = []
+    monkeypatch.setattr("roba_colmap.api.mapper.mapper", lambda **given: calls.append(given))
+    assert main(["mapper", "--database_path=db", "--output_path", "out", *flags.split()]) == 0
+    expected = {"database_path": "db", "output_path": "out", "options": Options(**options)}
+    assert calls == [expected | arguments]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (
+            "--Mapper.init_min_tri_angle 4 --GlobalMapper.typo=1",
+            "init_min_tri_angle, --GlobalMapper.typo;",
+        ),
+        ("--Mapper.ba_refine_principal_point 1", "--Mapper.ba_refine_principal_point 1"),
+        ("--Mapper.ba_refine_focal_length 0", "the same value"),
+        ("--Mapper.multiple_models 2", "multiple_models must be 0 or 1"),
+        ("--Mapper.num_threads --verbose 1", "--Mapper.num_threads needs a value"),
+        ("--Mapper.ba_global_function_tolerance nan", "ba_function_tolerance must be"),
+        ("--max_num_models 0", "max_num_models must be"),
+        ("--input_path sparse/0", "--input_path"),
+    ],
+)
+def test_other_flags_are_refused_by_name(flags, message, capsys):
+    assert main(["mapper", "--database_path=db", "--output_path=out", *flags.split()]) == 2
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("limit", [{"ba_max_num_iterations": 1}, {"ba_function_tolerance": 0.9}])
+def test_the_limits_reach_bundle_adjustment(limit, work):
+    arguments = {"method": "adam", "max_num_iterations": 1, "stop_after": "bundle_adjustment"}
+    refine(work, output="free", **arguments)
+    refine(work, **arguments, **limit)
+    assert roba_colmap.compare(work / "out", work / "free").max_l1_deg > 1e-4
+
+
+def paint(folder, index, scale=1.0):
+    """Red grows to the right, green downwards, and blue with the index."""
+    y, x = (np.mgrid[: int(800 * scale), : int(1000 * scale)] + 0.5) / scale
+    photo = np.dstack([x / 4, y / 4, np.full_like(x, 30 * index)]).round().astype(np.uint8)
+    folder.mkdir(exist_ok=True)
+    pycolmap.Bitmap.from_array(photo).write(folder / "photo.png")
+    (folder / "photo.png").rename(folder / f"{index:06d}.jpg")
+
+
+def test_colours_are_the_mean_over_the_photographs_that_can_be_read(work):
+    for index, scale in ((0, 1.0), (2, 0.25), (7, 0.5)):
+        paint(work / "photos", index, scale)
+    (work / "photos/000003.jpg").write_text("no photograph")
+    pycolmap.Bitmap.from_array(np.zeros((10, 8, 3), np.uint8)).write(work / "photos/000004.jpg")
+    given = read_model(work / "model")
+    given.points.colors[:] = 77
+    first = given.points.point_of_observation == 0
+    points = given.points.keep_observations(
+        ~first | np.isin(given.points.observations[:, 0], [4, 5])
+    )
+    write_model(work / "model", replace(given, points=points), "BIN")
+
+    report = refine(work, model="model", image_path=work / "photos")
+    assert [warning.partition("no colours from ")[2] for warning in report.warnings] == [
+        "000001.jpg, 000005.jpg, 000006.jpg, as they are missing",
+        "000003.jpg, as they cannot be read",
+        "000004.jpg, as they have another shape than their cameras",
+    ]
+    model = pycolmap.Reconstruction(work / "out")
+    assert model.point3D(int(points.ids[0])).color.tolist() == [77] * 3
+    for point in model.points3D.values():
+        track = [e for e in point.track.elements if e.image_id in (1, 3, 8)]
+        pixels = [(model.image(e.image_id).point2D(e.point2D_idx).xy, e.image_id) for e in track]
+        seen = [
+            [*xy / 4, 30 * (i - 1)] for xy, i in pixels if np.all(abs(xy - [500, 400]) < [500, 400])
+        ]
+        assert point.color == pytest.approx(np.mean(seen or [[77] * 3], axis=0), abs=1.5)
+
+
+def test_a_missing_folder_of_photographs_is_found_before_the_work(work):
+    with pytest.raises(InputError, match="nowhere: no such folder"):
+        refine(work, database="missing.db", image_path=work / "nowhere")
+
+
+def test_real_photographs_are_coloured_and_undistorted(data, tmp_path):
+    scene, photos = data / "scenes/Herz-Jesus-P8", data / "photos/Herz-Jesus-P8/images"
+    report = roba_colmap.mapper(
+        database_path=scene / "database.db",
+        image_path=photos,
+        output_path=tmp_path / "sparse",
+        reference_path=scene / "reference",
+    )
+    ours, theirs = (pycolmap.Reconstruction(tmp_path / "sparse/0") for _ in range(2))
+    theirs.extract_colors_for_all_images(photos)
+    colors = np.array([[m.point3D(i).color for i in ours.points3D] for m in (ours, theirs)], int)
+    assert np.abs(colors[0] - colors[1]).max() <= 1 and colors[0].std() > 20
+    assert report.warnings == [] and ours.num_reg_images() == 8
+
+    dense, small = tmp_path / "dense", pycolmap.UndistortCameraOptions(max_image_size=200)
+    pycolmap.undistort_images(
+        dense, tmp_path / "sparse/0", photos, image_names=["0000.jpg"], undistort_options=small
+    )
+    assert (dense / "images/0000.jpg").is_file() and (dense / "sparse/points3D.bin").is_file()
+
+
+def test_two_real_components(data, tmp_path):
+    database = data / "cases/two-components/database.db"
+    roba_colmap.mapper(database_path=database, output_path=tmp_path)
+    assert sizes(tmp_path) == {"0": 8, "1": 5}
