@@ -32,6 +32,10 @@ def read_model(path: Path) -> Model:
     if bool(records.rigs) != bool(records.frames):
         warn(f"{folder} has only one of rigs{suffix} and frames{suffix}; it is ignored")
         records.rigs, records.frames = {}, {}
+    if not len(records.points) and any(
+        (i.point3D_ids != -1).any() for i in records.images.values()
+    ):
+        warn(f"{folder}: images{suffix} names 3D points, but points3D{suffix} holds none")
     with blaming(f"{folder} (cameras{suffix}, images{suffix}, points3D{suffix})"):
         records = with_fitting_tracks(records, folder, suffix)
         return with_fitting_poses(assemble(records), records, folder, suffix)

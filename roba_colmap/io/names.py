@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..support.messages import warn
 from .records import blaming
 
+_NOT_UTF8 = "[\udc80-\udcff]"  # As `decode` keeps such bytes.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -39,8 +40,8 @@ def name_of(image: pycolmap.Image) -> str:
 def match_names(first: Mapping[int, str], second: Mapping[int, str]) -> dict[int, int]:
     """Ids in `second` by ids in `first`, for the images of the same name.
 
-    Names that differ only as operating systems spell them, in slashes or in how accents are
-    composed, match if that is unambiguous.
+    Names that differ only as operating systems spell them, in slashes, in how accents are
+    composed or in Windows' Western code page, match if that is unambiguous.
     """
     matched: dict[int, int] = {}
     for spell in (str, _portable):
@@ -54,6 +55,8 @@ def match_names(first: Mapping[int, str], second: Mapping[int, str]) -> dict[int
 
 
 def _portable(name: str) -> str:
+    if re.search(_NOT_UTF8, name):
+        name = encode(name).decode("cp1252", "surrogateescape")
     return unicodedata.normalize("NFC", name).replace("\\", "/").removeprefix("./")
 
 
@@ -75,7 +78,7 @@ def read_lines(path: Path) -> list[str]:
     text = data.decode(encoding) if encoding else decode(data)
     if "\0" in text:
         raise ValueError("it holds a zero byte, so it is damaged or no text file")
-    if foreign := re.search("^[^#\n]*[\udc80-\udcff]", text, re.MULTILINE):
+    if foreign := re.search(f"^[^#\n]*{_NOT_UTF8}", text, re.MULTILINE):
         number = text.count("\n", 0, foreign.start()) + 1
         warn(
             f"{path}: line {number} is not UTF-8. Its bytes are kept as they are, so a name may "

@@ -61,6 +61,18 @@ def test_a_legacy_code_page_is_kept_and_named(work, caplog):
     assert "is not UTF-8" in caplog.text
 
 
+def test_a_list_in_the_western_code_page_finds_its_images(work):
+    sql(work / "database.db", "UPDATE images SET name = ? WHERE image_id = 1", "café.jpg")
+    (work / "list.txt").write_text("café.jpg\n000001.jpg", "cp1252")
+    report = refine(work, image_list_path=work / "list.txt")
+    assert [image.name for image in report.images] == ["café.jpg", "000001.jpg"]
+
+
+def test_an_emptied_points_file_is_named(work, caplog):
+    (work / "text" / "points3D.txt").write_text("")
+    assert len(read_model(work / "text").images) == 8 and "points3D.txt holds none" in caplog.text
+
+
 @pytest.mark.parametrize("name", ["model", "text"])
 def test_we_read_what_pycolmap_reads(name, clean):
     ours, theirs = (
