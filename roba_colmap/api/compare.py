@@ -1,16 +1,20 @@
-"""Compare two models' rotations, with each other and with a database's matches."""
+"""Compare two models' poses, with each other and with a database's matches."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ..colmap.poses import camera_rotations
+from ..colmap.poses import camera_centres, camera_rotations
 from ..errors import InputError
 from ..evaluation.alignment import Reference, summarize
 from ..evaluation.comparison import Comparison, ImageError, MatchScore
 from ..evaluation.plots import can_plot, check_plot_path, plot_comparison
-from ..io.folders import check_writable, write_file
+from ..evaluation.positions import position_errors
+from ..evaluation.relative_poses import pair_accuracies
+from ..io.database import DatabaseSource, label_of
+from ..io.folders import check_writable
 from ..io.model import Model
 from ..io.model_folder import read_model
 from ..options import StrPath
@@ -18,6 +22,7 @@ from ..solver.robust.descent import Estimate, find_inliers, fit_baselines
 from ..stages.bearings import in_own_pixels, view_graph_of
 from ..stages.job import Job, running
 from ..stages.read import scene_from_model
+from ..stages.write import write_result
 
 _INLIER_PX = 1.0
 _NUM_BASELINE_ITERATIONS = 8
@@ -27,15 +32,15 @@ def compare(
     input_path1: StrPath,
     input_path2: StrPath,
     *,
-    database_path: StrPath | None = None,
+    database_path: DatabaseSource | None = None,
     output_path: StrPath | None = None,
     plot_path: StrPath | None = None,
 ) -> Comparison:
-    """Compare the rotations of the images that two models share by name.
+    """Compare the rotations, and any positions, of the images that two models share by name.
 
     Args:
         input_path1: A COLMAP model. Its translations may be NaN.
-        input_path2: Another.
+        input_path2: Another. Distances are in its units.
         database_path: If given, each model is also scored on this database's matches.
         output_path: A folder for `comparison.json`, and with the extra `plot` for `comparison.png`.
         plot_path: Where to draw the figure instead.
@@ -60,23 +65,34 @@ def compare(
         shared2 = set(other.image_ids.values())
         score1 = score2 = None
         if database_path is not None:
-            score1 = _score(model, path1, {image_ids[i] for i in shared}, Path(database_path), job)
-            score2 = _score(other.model, path2, shared2, Path(database_path), job)
+            score1 = _score(model, path1, {image_ids[i] for i in shared}, database_path, job)
+            score2 = _score(other.model, path2, shared2, database_path, job)
+
+        rotations = np.stack([camera_rotations(model), other.cam_from_world])[:, shared]
+        centres = np.stack([camera_centres(model), other.centres])[:, shared]
+        positions, distances = position_errors(rotations, centres)
+        num_pairs, pair_rotations, pair_poses = pair_accuracies(rotations, centres)
 
         images = [
-            ImageError(names[i], *errors)
-            for i, errors in zip(shared, errors_deg.T.tolist(), strict=True)
+            ImageError(names[i], l1_deg, l2_deg, None if math.isnan(distance) else distance)
+            for i, l1_deg, l2_deg, distance in zip(
+                shared, *errors_deg.tolist(), distances.tolist(), strict=True
+            )
         ]
         comparison = Comparison(
             **vars(summarize(*errors_deg)),
             score1=score1,
             score2=score2,
+            positions=positions,
+            num_pairs=num_pairs,
+            pair_rotations=pair_rotations,
+            pair_poses=pair_poses,
             only_in_model1=[name for i, name in enumerate(names) if i not in other.image_ids],
             only_in_model2=[name for i, name in other.model.names.items() if i not in shared2],
             images=sorted(images, key=lambda image: -image.l1_deg),
         )
         if output_path is not None:
-            write_file(Path(output_path, "comparison.json"), comparison.to_json().encode())
+            write_result(Path(output_path, "comparison.json"), comparison.to_json(), "mean_l1_deg")
         if plot_path is not None:
             plot_comparison(comparison, Path(plot_path))
         return comparison
@@ -86,16 +102,16 @@ def _score(
     model: Model,
     path: Path,
     image_ids: set[int],
-    database_path: Path,
+    database_path: DatabaseSource,
     job: Job,
 ) -> MatchScore:
     """On the pairs among these images, each with the baseline that suits it best."""
-    scene = in_own_pixels(scene_from_model(model, path, database_path, job))
+    scene = in_own_pixels(scene_from_model(model, path, database_path, job, writes_points=False))
     shared = [index for index, i in enumerate(scene.matches.image_ids) if i in image_ids]
     scene = replace(scene, matches=scene.matches.keep_pairs_among(shared))
     if not len(scene.matches.pairs):
         raise InputError(
-            f"{database_path}: it has no verified pair of images that both models share"
+            f"{label_of(database_path)}: it has no verified pair of images that both models share"
         )
     graph, _ = view_graph_of(scene, job.options)
     start = Estimate.start(graph, camera_rotations(model))

@@ -6,10 +6,13 @@ import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 
+import pycolmap
+
 from ..errors import InputError
 from ..support.messages import warn
 from .records import blaming
 
+_NOT_UTF8 = "[\udc80-\udcff]"  # As `decode` keeps such bytes.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,11 +30,18 @@ def encode(name: str) -> bytes:
     return name.encode("utf-8", "surrogateescape")
 
 
+def name_of(image: pycolmap.Image) -> str:
+    try:
+        return image.name
+    except UnicodeDecodeError as error:
+        return decode(error.object)
+
+
 def match_names(first: Mapping[int, str], second: Mapping[int, str]) -> dict[int, int]:
     """Ids in `second` by ids in `first`, for the images of the same name.
 
-    Names that differ only as operating systems spell them, in slashes or in how accents are
-    composed, match if that is unambiguous.
+    Names that differ only as operating systems spell them, in slashes, in how accents are
+    composed or in Windows' Western code page, match if that is unambiguous.
     """
     matched: dict[int, int] = {}
     for spell in (str, _portable):
@@ -45,6 +55,8 @@ def match_names(first: Mapping[int, str], second: Mapping[int, str]) -> dict[int
 
 
 def _portable(name: str) -> str:
+    if re.search(_NOT_UTF8, name):
+        name = encode(name).decode("cp1252", "surrogateescape")
     return unicodedata.normalize("NFC", name).replace("\\", "/").removeprefix("./")
 
 
@@ -66,7 +78,7 @@ def read_lines(path: Path) -> list[str]:
     text = data.decode(encoding) if encoding else decode(data)
     if "\0" in text:
         raise ValueError("it holds a zero byte, so it is damaged or no text file")
-    if foreign := re.search("^[^#\n]*[\udc80-\udcff]", text, re.MULTILINE):
+    if foreign := re.search(f"^[^#\n]*{_NOT_UTF8}", text, re.MULTILINE):
         number = text.count("\n", 0, foreign.start()) + 1
         warn(
             f"{path}: line {number} is not UTF-8. Its bytes are kept as they are, so a name may "

@@ -4,6 +4,8 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
 
 from ..colmap.log import colmap_log
 from ..errors import OptionError
@@ -19,6 +21,7 @@ class Job:
     options: Options
     warnings: list[str]
     seconds: dict[str, float] = field(default_factory=dict)
+    provenance: dict[str, Any] = field(default_factory=dict)  # Fields of the report.
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -27,6 +30,7 @@ class Job:
         self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
 
 
+@cache  # Once in a process, however many calls compile something.
 def _explain_delay() -> None:
     logger.warning("compiling kernels for this machine; this takes up to half a minute, once")
 

@@ -7,7 +7,8 @@ import zipfile
 from pathlib import Path
 
 import pycolmap
-from scenes import perturb, refine, write
+import pytest
+from scenes import make_scene, merge, perturb, refine, save, write
 
 from roba_colmap import compare
 
@@ -18,6 +19,11 @@ def python(*arguments, **options):
     result = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, **options)
     assert result.returncode == 0, result.stderr[-2000:]
     return result.stdout
+
+
+@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_an_example_answers_help(example, tmp_path):
+    assert python(example, "--help", cwd=tmp_path).startswith("usage:")
 
 
 def test_post_process(work):
@@ -65,6 +71,14 @@ def test_evaluate_simulation():
     assert "adam improves on averaging in 2 of 2 runs" in out
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="they fork, and cap memory")
+def test_the_checks_of_reading_and_writing(tmp_path):
+    assert " 0 failed" in python(ROOT / "scripts/fuzz_readers.py", "--num_cases", "40")
+    save(merge(make_scene(count=4), make_scene(count=3)), tmp_path)
+    counts = "--num_kills", "2", "--num_pairs", "1"
+    assert "1 pairs" in python(ROOT / "scripts/check_writing.py", tmp_path / "database.db", *counts)
+
+
 def test_the_wheel_runs_outside_the_checkout_and_is_never_written_to(tmp_path):
     source = shutil.copytree(ROOT / "roba_colmap", tmp_path / "source" / "roba_colmap").parent
     for name in ("pyproject.toml", "README.md"):
@@ -78,7 +92,11 @@ def test_the_wheel_runs_outside_the_checkout_and_is_never_written_to(tmp_path):
         "PYTHONPATH": str(tmp_path / "site"),
         "PYTHONDONTWRITEBYTECODE": "1",
     }
-    program = "import roba_colmap.cli as cli; print(cli.__file__); cli.main(['demo'])"
+    program = (
+        "import roba_colmap.cli as cli; print(cli.__file__); cli.main(['demo', '--output_path=a']);"
+        "cli.main(['mapper', '--database_path=a/simulation/database.db', '--output_path=sparse'])"
+    )
     out = python("-c", program, cwd=tmp_path, env=environment)
     assert str(tmp_path / "site") in out and "mean, L1" in out
+    assert pycolmap.Reconstruction(tmp_path / "sparse" / "0").num_points3D() > 0
     assert sorted((tmp_path / "site").rglob("*")) == files
