@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import dataclass, field, is_dataclass
-from typing import Generic, Literal, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 from ..support.messages import listing, printable
 from .alignment import RotationErrors
@@ -59,6 +59,7 @@ class ImageReport:
     uncertainty_deg: float | None
     error_before_deg: float | None  # Against the reference, after L1 alignment.
     error_after_deg: float | None
+    replaced: bool = False  # Its given rotation contradicted the matches, and was not used.
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,9 @@ class Report:
     images: list[ImageReport]
     converged: bool | None = None  # None for `adam` and `colmap`, which do not try to.
     weak_links: list[WeakLink] = field(default_factory=list)  # The weakest first.
+    version: str = ""
+    inputs: dict[str, str] = field(default_factory=dict)  # By the names of the flags.
+    options: dict[str, Any] = field(default_factory=dict)
 
     def to_json(self) -> str:
         """The content of `report.json`."""
@@ -150,6 +154,8 @@ class Report:
         for status, note in _IMAGE_NOTES.items():
             if names := [image.name for image in self.images if image.status == status]:
                 text += f"\n{note}: {printable(listing(names))}"
+        if names := [image.name for image in self.images if image.replaced]:
+            text += f"\nRotations replaced: {printable(listing(names))}"
         if self.weak_links:
             links = [f"{link.name1} to {link.name2}" for link in self.weak_links]
             text += f"\nWeak links, so match more pairs across them: {printable(listing(links))}"

@@ -101,6 +101,7 @@ def report(
         images=image_reports,
         converged=refinement.converged,
         weak_links=_weak_links(scene, solution),
+        **job.provenance,
     )
 
 
