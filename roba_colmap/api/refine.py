@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pycolmap
 
 from ..colmap.reconstruction import update_reconstruction
@@ -94,14 +95,17 @@ def run_pipeline(
 
         solution = refine_start(scene, first_rotations(scene, job), job)
         models = position(scene, solution, stop_after, job)
-        models = adjust(scene, numbered.choose(models) if numbered else models, stop_after, job)
+        models = numbered.choose(models) if numbered else models
+        models = adjust(scene, solution, models, stop_after, job)
         models = color(list(map(without_points_behind, models)), inputs.photos, job)
 
         with laid_out(destination, models) as layout:
             with job.stage("report"):
                 result = report(scene, solution, layout.models, job, stop_after, reference)
             if destination.in_place:
-                num_discarded = sum(image.status == "contradicts" for image in result.images)
+                num_discarded = np.count_nonzero(
+                    solution.replaced | solution.assessment.contradicts
+                )
                 check_fit_to_replace(destination.folder, result, num_discarded)
             write(destination, layout, result, job)
         if plot_path is not None:

@@ -21,14 +21,11 @@ _CONFIGS = {int(config) for config in _Config.__members__.values()}
 _SKIPPED_CONFIGS = {int(_Config.UNDEFINED), int(_Config.MULTIPLE)}  # Unless they store a pose.
 
 
-def global_mapper_options(options: Options) -> pycolmap.GlobalPipelineOptions:
+def _mapper_options(options: Options) -> pycolmap.GlobalPipelineOptions:
     pipeline = pycolmap.GlobalPipelineOptions()
     pipeline.min_num_matches, pipeline.min_model_size = options.min_num_matches, 2
     for target in (pipeline, pipeline.mapper):
         target.num_threads, target.random_seed = options.num_threads, options.random_seed
-    solver = pipeline.mapper.bundle_adjustment.ceres.solver_options
-    solver.function_tolerance = options.ba_function_tolerance
-    solver.max_num_iterations = options.ba_max_num_iterations
     return pipeline
 
 
@@ -39,7 +36,7 @@ def average_as_colmap(
 
     pycolmap would write to the file, so it gets what was read from it as a database in memory.
     """
-    pipeline = global_mapper_options(options)
+    pipeline = _mapper_options(options)
     mapper = pipeline.mapper
     mapper.skip_track_establishment = mapper.skip_global_positioning = True
     mapper.skip_bundle_adjustment = mapper.skip_retriangulation = True

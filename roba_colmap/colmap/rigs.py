@@ -9,8 +9,9 @@ import pycolmap
 from ..io.assembly import reassemble
 from ..io.model import CAMERA, Model, Rig
 from ..solver.linalg.rotations import geodesic_average, inverse
+from ..solver.structure.rigs import Mounts
 from ..support.messages import warn
-from .poses import UNKNOWN_TRANSLATION, unplaced_cameras
+from .poses import UNKNOWN_TRANSLATION, frame_of_image, unplaced_cameras
 
 
 def with_cam_from_rig(model: Model, poses: Mapping[tuple[int, int], pycolmap.Rigid3d]) -> Model:
@@ -20,6 +21,29 @@ def with_cam_from_rig(model: Model, poses: Mapping[tuple[int, int], pycolmap.Rig
         rig = rigs[rig_id]
         rigs[rig_id] = Rig(rig.reference, {**rig.sensor_from_rig, (CAMERA, camera_id): pose})
     return replace(model, rigs=rigs)
+
+
+def mounts_of(model: Model) -> tuple[Mounts, list[tuple[int, int]]]:
+    """With the rig id and camera id of each mount. Every camera must have its rotation."""
+    images = [(model.frames[i.frame_id].rig_id, i.camera_id) for i in model.images.values()]
+    keys, first, mount = np.unique(images, axis=0, return_index=True, return_inverse=True)
+    poses = map(model.cam_from_rig, np.array(list(model.images))[first].tolist())
+    offsets = np.array([pose.tgt_origin_in_src() for pose in poses if pose is not None])
+    return Mounts(frame_of_image(model), mount.ravel(), offsets), list(map(tuple, keys.tolist()))
+
+
+def with_offsets(model: Model, offsets: Mapping[tuple[int, int], np.ndarray]) -> Model:
+    """The cameras' centres within their rigs, by rig id and camera id. Known ones stay as they are."""
+    poses = {}
+    for rig_id, rig in model.rigs.items():
+        for (kind, camera_id), pose in rig.sensor_from_rig.items():
+            if kind == CAMERA and pose is not None and np.isnan(pose.translation).any():
+                centre = offsets.get((rig_id, camera_id), UNKNOWN_TRANSLATION)
+                if np.isnan(centre).any():
+                    warn(f"camera {camera_id} sees no point, so it is put at the origin of its rig")
+                translation = -(pose.rotation * np.nan_to_num(centre))
+                poses[rig_id, camera_id] = pycolmap.Rigid3d(pose.rotation, translation)
+    return with_cam_from_rig(model, poses)
 
 
 def place_cameras(model: Model, cam_from_world: np.ndarray, component: np.ndarray) -> Model:

@@ -14,11 +14,6 @@ from .poses import frame_centres, frame_of_image, frame_rotations, with_poses
 from .tracks import Observations
 
 
-def has_metric_rig(model: Model) -> bool:
-    """Whether a known distance within a rig sets the scale."""
-    return any(np.linalg.norm(pose.translation) > 0.0 for pose in model.known_sensor_poses)
-
-
 def facing_points(model: Model, component_of_frame: np.ndarray) -> Model:
     """Turn each component's frames together, about their centres, until they look at their points.
 
@@ -50,8 +45,13 @@ def _view(
     return rays[usable], offsets[usable]
 
 
-def in_world_frame_of(old: Model, model: Model, *, rotate: bool) -> Model:
-    """Move each connected part of the model back onto its old centres and points."""
+def in_world_frame_of(
+    old: Model, model: Model, *, rotate: bool, is_metric: np.ndarray | bool
+) -> Model:
+    """Move each connected part of the model back onto its old centres and points.
+
+    Frames that are `is_metric` keep their new scale.
+    """
     old_centres, points = frame_centres(old), model.points
     placed = old_centres[np.isfinite(old_centres[:, 0])]
     if not (len(placed) and np.ptp(placed, axis=0).any()):
@@ -67,10 +67,11 @@ def in_world_frame_of(old: Model, model: Model, *, rotate: bool) -> Model:
     num_frames, rotations = len(old_centres), frame_rotations(model)
     frames = frame_of_image(model)[model.image_of_observation]
     edges = np.column_stack([frames, num_frames + points.point_of_observation])
-    rescale = not has_metric_rig(model)
+    is_metric = np.broadcast_to(is_metric, num_frames)
     for members in group_indices(connected_components(len(target), edges)):
         known = members[np.isfinite(target[members, 0])]
         if len(known) > 1:
+            rescale = not is_metric[members[0]]
             fit = fit_similarity(positions[known], target[known], rotate=rotate, rescale=rescale)
             positions[members] = fit.apply(positions[members])
             rotations[members[members < num_frames]] @= fit.rotation.T

@@ -74,6 +74,20 @@ class Points:
         observations = self.observations[np.repeat(kept, self.track_lengths)]
         return Points(ids, xyz, colors, errors_px, lengths, observations)
 
+    def split(self, part: np.ndarray, count: int) -> list[Points]:
+        """By (points,) labels from 0 to below `count`, each numbered anew."""
+        if count == 1:
+            return [Points.new(self.xyz, self.track_lengths, self.observations)]
+        order, stops = np.argsort(part, kind="stable"), np.cumsum(np.bincount(part, None, count))
+        rows = np.argsort(np.repeat(part, self.track_lengths), kind="stable")
+        row_stops = np.cumsum(np.bincount(part, self.track_lengths, count)).astype(np.int64)
+        xyz, lengths = (
+            np.split(each[order], stops[:-1]) for each in (self.xyz, self.track_lengths)
+        )
+        return list(
+            map(Points.new, xyz, lengths, np.split(self.observations[rows], row_stops[:-1]))
+        )
+
     def keep_observations(self, kept: np.ndarray) -> Points:
         """Those in a mask. Every point stays, if perhaps with an empty track."""
         lengths = np.bincount(self.point_of_observation[kept], minlength=len(self))

@@ -87,7 +87,7 @@ MAX_CENTRE_STEP = 1.0  # In the points' distance: as far as the linearisation ho
 GROUP_CUTOFF_RATIO = 3.0  # An observation's weight falls off at this many medians.
 MEMBER_CUTOFF_RATIO = 2.0  # A member's does where its median is this many times the noise.
 
-# ---- Points
+# ---- Points within groups
 
 NUM_POINT_ITERATIONS = 2  # From the linear start. With one, wrong observations keep their weight.
 BEHIND_RATIO = 5.0  # A point is distrusted where it lies this many deviations behind its views.
@@ -141,6 +141,34 @@ WEAK_RATIO, MIN_WEAK_DEG, ALWAYS_WEAK_DEG = 4.0, 0.05, 2.0
 MIN_WEAK_LINK_DEG = 0.1  # Likewise for a link, which has the errors of two images.
 # The whole result is doubtful above this median uncertainty, or below this share of inliers.
 DOUBTFUL_DEG, MIN_INLIER_SHARE = 0.5, 0.6
+
+# ---- Centres and points
+
+MIN_DIRECTION_DEVIATION = (
+    0.01  # Of a baseline, in radians. Errors in the rotations leave this much.
+)
+MIN_BRACE_RAD = np.radians(5.0)  # Baselines that meet at less do not fix where a part stands.
+TRACK_BUDGET = 100_000  # Observations. More no longer move the centres.
+FIRST_CUTOFF_RAD = np.radians(1.0)  # The loss's scale, until the errors themselves are known.
+MIN_CUTOFF_PX = 1.0  # Two-view points fit too well for their errors to tell the noise.
+OUTLIER_RATIO = (
+    2.0  # In cutoffs. In choosing a point, an observation this far off counts half lost.
+)
+NUM_POINT_SAMPLES = (
+    6  # Pairs of rays. With a third of a track wrong, one is clean 97 % of the time.
+)
+MAX_POINT_STEPS = 5  # From two rays, three are the rule.
+FAR_PARALLAX_RAD = 1e-3  # Rays that diverge give a point as far away as if they met at this angle.
+NEAR_RATIO = (
+    0.25  # Of its image's typical distance. A nearer point gets no more leverage than that.
+)
+MAX_CENTRE_STEPS, CENTRE_TOLERANCE = 12, 2e-3  # The latter is the share by which the cost falls.
+FIRST_DAMPING = 1e-9  # Along the rays. More would stiffen the scale along a video.
+MAX_ERROR_PX, MIN_PARALLAX_RAD = 4.0, np.radians(1.0)  # As in COLMAP's global mapper.
+SPREAD = 4.0  # Of the centres of a model without a scale: about what COLMAP's mappers give it.
+NUM_RIG_ITERATIONS = 4  # Of reweighting, against frames with a misplaced image.
+# Offsets within rigs fix the scale if leaving them out would move the observations by this much.
+MIN_OFFSET_PX = 1.0
 
 # ---- The world frame
 

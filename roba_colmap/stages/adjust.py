@@ -1,30 +1,65 @@
 """Joint bundle adjustment, which is COLMAP's."""
 
+import numpy as np
+
+from ..colmap.adjustment import adjust_jointly, offsets_fix_scale
+from ..colmap.bearings import camera_ids_of
 from ..colmap.reprojection import with_current_errors
-from ..colmap.structure import adjust_jointly
-from ..colmap.world_frame import has_metric_rig
-from ..io.model import Model
-from ..options import Stage
+from ..colmap.world_frame import in_world_frame_of
+from ..io.model import CAMERA, Model
+from ..options import Options, Stage
 from .job import Job
 from .read import Scene
+from .refine import Solution
 
 
-def adjust(scene: Scene, models: list[Model], stop_after: Stage, job: Job) -> list[Model]:
+def adjust(
+    scene: Scene, solution: Solution, models: list[Model], stop_after: Stage, job: Job
+) -> list[Model]:
     if stop_after != "bundle_adjustment":
         return models
     with job.stage("bundle_adjustment"):
-        return [_adjust(scene, model, job) if len(model.points) else model for model in models]
+        cameras, mounts = _free_cameras(scene, solution, job.options), _unknown_mounts(scene.model)
+        return [
+            _adjust(scene, model, cameras, mounts, job.options) if len(model.points) else model
+            for model in models
+        ]
 
 
-def _adjust(scene: Scene, model: Model, job: Job) -> Model:
-    asked = job.options.refine_intrinsics
-    given_offsets = has_metric_rig(scene.model)
+def _free_cameras(scene: Scene, solution: Solution, options: Options) -> set[int]:
+    """Under `auto`, a measured calibration is free only if self-calibration found it wrong."""
+    camera_ids = np.array(camera_ids_of(scene.model))
+    if options.refine_intrinsics != "auto":
+        free = np.full(len(camera_ids), options.refine_intrinsics, bool)
+    else:
+        free = solution.refinement.refined_lenses | ~solution.graph.lenses.calibrated
+        free &= not scene.trusts_intrinsics
+    return set(camera_ids[free].tolist())
+
+
+def _unknown_mounts(given: Model) -> set[int]:
+    """Ids of the cameras whose place in their rig is our estimate."""
+    return {
+        camera_id
+        for rig in given.rigs.values()
+        for (kind, camera_id), pose in rig.sensor_from_rig.items()
+        if kind == CAMERA and (pose is None or np.isnan(pose.translation).any())
+    }
+
+
+def _adjust(
+    scene: Scene, model: Model, cameras: set[int], mounts: set[int], options: Options
+) -> Model:
+    is_metric = offsets_fix_scale(model, model.cameras.keys() - mounts)
     adjusted = adjust_jointly(
         model,
-        job.options,
-        own_points=scene.has_points,
-        intrinsics=not scene.trusts_intrinsics if asked == "auto" else bool(asked),
-        rigs=not scene.keeps_world_frame and not given_offsets,
-        keep_world_frame=scene.keeps_world_frame,
+        options,
+        robust=not scene.has_points,
+        free_cameras=cameras,
+        free_mounts=mounts,
+        is_metric=is_metric,
     )
+    if scene.keeps_world_frame:
+        fixed_scale = is_metric or bool(mounts)
+        adjusted = in_world_frame_of(model, adjusted, rotate=True, is_metric=fixed_scale)
     return with_current_errors(adjusted)

@@ -4,84 +4,74 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..colmap import structure
+from ..colmap.poses import frame_centres, frame_rotations, with_poses
 from ..colmap.reprojection import with_current_errors
-from ..io.matches import Matches
+from ..colmap.rigs import with_offsets
 from ..io.model import Model
 from ..options import Stage
 from ..solver.linalg.graphs import group_indices
-from ..solver.robust.descent import find_inliers
-from ..support.messages import warn
-from ..support.ranges import consecutive_ranges
+from ..solver.robust.descent import Estimate
+from ..support.messages import listing, warn
 from .job import Job
 from .read import Scene
 from .refine import Solution
+from .structure import panoramic_frames, with_structure
 
 
 def position(scene: Scene, solution: Solution, stop_after: Stage, job: Job) -> list[Model]:
     """One model in the scene's world frame, or else one for each component, largest first."""
-    parts = _parts(scene, solution)
     with job.stage("write" if stop_after == "rotations" else "triangulate"):
-        models = [_submodel(scene, solution, images) for images in parts]
-        if stop_after != "rotations":
-            inliers = None if scene.has_points else _inliers(scene, solution)
-            models = [
-                _position_part(
-                    scene,
-                    model,
-                    inliers and inliers.keep_images(images.tolist()),
-                    _is_panorama(solution, images),
-                    job,
-                )
-                for model, images in zip(models, parts, strict=True)
-            ]
+        if stop_after == "rotations":
+            graph, model = solution.graph, solution.model
+            component, kept = graph.component_of_frame, np.zeros(graph.num_frames, bool)
+            kept[graph.frame_pairs] = True
+        else:
+            estimate = solution.refinement.estimate
+            model, kept = _settle_frames(scene, estimate, with_structure(scene, solution))
+            component = estimate.component_of_frame
+        frames = solution.graph.frame_of_image
+        models = (
+            [model] if scene.keeps_world_frame else _split(model, component[frames], kept[frames])
+        )
         return [with_current_errors(model) for model in models]
 
 
-def _parts(scene: Scene, solution: Solution) -> list[np.ndarray]:
-    graph = solution.graph
-    if scene.keeps_world_frame:
-        return [np.arange(graph.num_images)]
-    component = graph.component_of_frame[graph.frame_of_image]
-    matched = set(component[graph.pairs[:, 0]].tolist())
-    groups = [images for label, images in enumerate(group_indices(component)) if label in matched]
-    return sorted(groups, key=len, reverse=True)
+def _settle_frames(scene: Scene, estimate: Estimate, model: Model) -> tuple[Model, np.ndarray]:
+    """Put panoramas at the origin, and tell the (frames,) mask of those with a real position."""
+    graph, component = estimate.graph, estimate.component_of_frame
+    seeing, paired, beside = np.zeros((3, graph.num_frames), bool)
+    seeing[graph.frame_of_image[model.image_of_observation]] = True
+    paired[graph.frame_pairs[estimate.consistent]] = True
+    beside[graph.frame_pairs[estimate.consistent & estimate.fits.concentric]] = True
+    bare, panoramic = paired & ~np.isin(component, component[seeing]), panoramic_frames(estimate)
+
+    for frames, cause in (
+        (bare & panoramic, "are a panorama, taken from one place"),
+        (bare & ~panoramic, "have too little parallax, or their rotations do not fit the matches"),
+    ):
+        if count := np.count_nonzero(frames[graph.frame_of_image]):
+            warn(f"no points were triangulated, as {count} images {cause}; they get no position")
+    centres = frame_centres(model)
+    unknown = np.isnan(centres[:, 0])
+    if np.any(unknown & bare):
+        centres[unknown & bare] = 0.0
+        model = with_offsets(with_poses(model, frame_rotations(model), centres), {})
+    if scene.keeps_world_frame and np.any(lost := (unknown & ~bare)[graph.frame_of_image]):
+        names = np.array(scene.names, object)[lost].tolist()
+        warn(f"these images see no point, so they get no position: {listing(names)}")
+    return model, seeing | beside | bare
 
 
-def _submodel(scene: Scene, solution: Solution, images: np.ndarray) -> Model:
-    if scene.keeps_world_frame:
-        return solution.model
-    return solution.model.keep_images(scene.matches.image_ids[i] for i in images)
-
-
-def _inliers(scene: Scene, solution: Solution) -> Matches:
-    estimate, graph = solution.refinement.estimate, solution.graph
-    is_inlier, counts = find_inliers(estimate, estimate.inlier_px)
-    indices, ranges = graph.matches[is_inlier], consecutive_ranges(counts)
-    inliers = replace(scene.matches, pairs=graph.pairs, ranges=ranges, indices=indices)
-    return inliers.keep_pairs(counts > 0)
-
-
-def _is_panorama(solution: Solution, images: np.ndarray) -> bool:
-    estimate = solution.refinement.estimate
-    pairs = estimate.consistent & np.isin(estimate.graph.pairs[:, 0], images)
-    return bool(pairs.any() and estimate.fits.concentric[pairs].all())
-
-
-def _position_part(
-    scene: Scene, model: Model, inliers: Matches | None, panorama: bool, job: Job
-) -> Model:
-    """Fit the positions, and the model's own points or else new ones from the `inliers`."""
-    if inliers is not None:
-        if len(model.points):
-            warn(f"the model's {len(model.points)} points have no tracks, and are replaced")
-        keypoints = zip(inliers.image_ids, inliers.keypoints, strict=True)
-        model = model.with_points2D({i: xy for i, xy in keypoints if len(xy)})
-    return structure.fit_structure(
-        model,
-        inliers,
-        job.options,
-        placed=scene.has_centres,
-        panorama=panorama,
-        keep_images=scene.keeps_world_frame,
-    )
+def _split(model: Model, component: np.ndarray, kept: np.ndarray) -> list[Model]:
+    """By (images,) labels, with only the images in the mask, which must be all that see a point."""
+    image_ids, part = np.array(list(model.images))[kept], np.zeros(len(kept), int)
+    part[kept] = np.unique(component[kept], return_inverse=True)[1]
+    lengths, members = model.points.track_lengths, group_indices(part[kept])
+    part_of_point = part[model.image_of_observation[np.cumsum(lengths) - lengths]]
+    models = [
+        replace(model.keep_images(image_ids[images].tolist()), points=points)
+        for images, points in zip(
+            members, model.points.split(part_of_point, len(members)), strict=True
+        )
+    ]
+    return sorted(models, key=lambda model: -len(model.images))

@@ -25,6 +25,7 @@ class Solution:
     assessment: Assessment
     first_cam_from_world: np.ndarray  # (images, 3, 3)
     num_without_bearing: int  # Matches.
+    replaced: np.ndarray  # (images,) bool: the given rotation contradicted the matches.
 
     @property
     def graph(self) -> ViewGraph:
@@ -42,7 +43,14 @@ def refine(scene: Scene, start: Start, job: Job) -> Solution:
         if scene.has_centres and scene.has_points and job.options.method != "colmap":
             model = facing_points(model, estimate.component_of_frame)
     first_cam_from_world = start.graph.cam_from_world(start.rig_from_world)
-    return Solution(model, refinement, assessment, first_cam_from_world, start.num_without_bearing)
+    return Solution(
+        model,
+        refinement,
+        assessment,
+        first_cam_from_world,
+        start.num_without_bearing,
+        np.zeros(len(model.images), bool),
+    )
 
 
 def _with_refined_cameras(model: Model, refinement: Refinement) -> Model:

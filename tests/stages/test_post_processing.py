@@ -146,7 +146,7 @@ def test_each_component_of_a_model_stays_in_place(tmp_path):
 
 def test_long_tracks_give_a_bounded_number_of_whole_pairs():
     image, point = np.divmod(np.arange(600 * 40), 40)
-    seen = Observations(list(range(600)), 40, image, point, np.zeros((len(image), 2)))
+    seen = Observations(list(range(600)), 40, image, point, np.zeros((len(image), 2)), None)
     matches = matches_from_tracks(seen, 15)
     assert 600 < len(matches.pairs) < 30 * 600
     assert np.all(np.diff(matches.ranges) == 40) and np.array_equal(*matches.indices.T)

@@ -1,4 +1,4 @@
-"""Chain matches into tracks that hold no image twice."""
+"""Chain matches into tracks that hold no image twice, and choose among tracks."""
 
 from typing import NamedTuple
 
@@ -64,3 +64,56 @@ def link_keypoints(
                 rings.rival[short] = long
             else:
                 _join(rings, short, long)
+
+
+@kernel
+def list_keypoints(track_of_keypoint: np.ndarray, ends: np.ndarray, keypoints: np.ndarray) -> None:
+    """Sort the keypoints by track. `ends` comes with each track's start, and is counted up."""
+    for keypoint, track in enumerate(track_of_keypoint):
+        if track >= 0:
+            keypoints[ends[track]] = keypoint
+            ends[track] += 1
+
+
+@inline
+def _root(parent: np.ndarray, node: int) -> int:
+    while parent[node] != node:
+        parent[node] = parent[parent[node]]
+        node = parent[node]
+    return node
+
+
+@inline
+def _are_joined(parent: np.ndarray, nodes: np.ndarray) -> bool:
+    root = _root(parent, nodes[0])
+    for node in nodes:  # noqa: SIM110, as numba compiles no generator.
+        if _root(parent, node) != root:
+            return False
+    return True
+
+
+@kernel
+def fill_forests(
+    order: np.ndarray,
+    offsets: np.ndarray,
+    image: np.ndarray,
+    forests: np.ndarray,
+    taken: np.ndarray,
+) -> None:
+    """Put each track, in this order, into the first forest in which it joins anything new.
+
+    `forests` is (forests, images) parents. Each one's trees lie within those of the one before.
+    """
+    for track in order:
+        images, low, high = image[offsets[track] : offsets[track + 1]], 0, len(forests) - 1
+        taken[track] = not _are_joined(forests[high], images)
+        if not taken[track]:
+            continue
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (
+                (middle + 1, high) if _are_joined(forests[middle], images) else (low, middle)
+            )
+        parent = forests[low]
+        for node in images:
+            parent[_root(parent, node)] = _root(parent, images[0])

@@ -23,6 +23,14 @@ def group_indices(labels: np.ndarray) -> list[np.ndarray]:
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
 
 
+def group_means(labels: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each item, the weighted mean of the (items,) or (items, n) values with its label."""
+    if values.ndim == 2:
+        return np.column_stack([group_means(labels, column, weights) for column in values.T])
+    totals = np.bincount(labels, values * weights)
+    return (totals / np.maximum(np.bincount(labels, weights), 1e-300))[labels]
+
+
 def spanning_forest(num_nodes: int, edges: np.ndarray, strength: np.ndarray) -> np.ndarray:
     """Indices of the strongest edges that keep every component connected."""
     order = np.argsort(-strength, kind="stable")

@@ -10,6 +10,7 @@ nodes. The clustering makes it three solvers:
 | Large and dense | One for each frame | Block-Jacobi conjugate gradients |
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -29,9 +30,8 @@ _MAX_DENSE_NODES = 128
 _MAX_BAND_BYTES = 2**30
 # A 3x3 tile's share of a product takes as long as about this many flops of a factorisation.
 _FLOPS_PER_TILE = 100
-_MAX_ITERATIONS = 2000
 # Fixed, so that rounding does not depend on the number of threads.
-_NUM_SHARES = 8
+NUM_SHARES = 8
 _ENTRIES_PER_CHUNK = 1_000_000
 # Relative to the diagonal. It holds the free gauge without stiffening a long chain.
 MIN_DAMPING = 1e-12
@@ -62,42 +62,42 @@ def plan_layout(
         owner[lenses] = frames
         shared = lenses[owner[lenses] != frames]
         owner[shared] = shared
-    links = adjacency(num_nodes, pairs[:, :2])
-    order = csgraph.reverse_cuthill_mckee((links + links.T).tocsr(), symmetric_mode=True)
-    position = np.argsort(np.argsort(np.argsort(order)[owner], kind="stable"))
+    places = band_positions(num_nodes, pairs[:, :2])[owner]
+    position = np.argsort(np.argsort(places, kind="stable"))
 
     cluster, width = np.where(owner < num_frames, -1, owner), 1
     for nodes in (each.nodes.T.copy() for each in terms):
         places = np.where(cluster[nodes] == -1, position[nodes], position[nodes[0]])
         width = max(width, int(np.ptp(places, axis=0).max(initial=0)) + 1)
-    if strategy is None:
-        # Without a factorisation, each iteration carries information one band width along.
-        num_tiles = sum(each.hessians.size for each in terms) / 9
-        iterative_flops = (20 + 10 * num_nodes / width) * num_tiles * _FLOPS_PER_TILE
-        fits = 72 * num_nodes * width <= _MAX_BAND_BYTES
-        strategy = "banded" if fits and 27 * num_nodes * width**2 < iterative_flops else "iterative"
-    if strategy == "banded":
-        return Layout(position, cluster, width, strategy)
-    return Layout(position, owner, int(np.bincount(owner).max()), strategy)
+    num_tiles = sum(each.hessians.size for each in terms) / 9
+    if strategy == "banded" or (strategy is None and band_pays(num_nodes, width, num_tiles)):
+        return Layout(position, cluster, width, "banded")
+    return Layout(position, owner, int(np.bincount(owner).max()), "iterative")
 
 
-class NormalEquations:
-    """H = Σ weight · block + diag(stiffness), damped and ready to solve. Pairs come first."""
+def band_positions(num_nodes: int, edges: np.ndarray) -> np.ndarray:
+    """(nodes,) a permutation that keeps the ends of the edges near each other."""
+    links = adjacency(num_nodes, edges)
+    return np.argsort(csgraph.reverse_cuthill_mckee((links + links.T).tocsr(), symmetric_mode=True))
 
-    def __init__(
-        self,
-        layout: Layout,
-        terms: Sequence[Terms],
-        *,
-        stiffness: np.ndarray | float = 0.0,
-        damping: float = MIN_DAMPING,
-    ) -> None:
-        self._layout, self.terms = layout, terms
-        self._order = np.argsort(layout.position)
+
+def band_pays(num_nodes: int, width: int, num_tiles: float, num_extra_tiles: float = 0.0) -> bool:
+    """Against products of `num_tiles` each, if assembling the band takes this many more."""
+    # Without a factorisation, each iteration carries information one band width along.
+    saved_flops = ((20 + 10 * num_nodes / width) * num_tiles - num_extra_tiles) * _FLOPS_PER_TILE
+    return 72 * num_nodes * width <= _MAX_BAND_BYTES and 27 * num_nodes * width**2 < saved_flops
+
+
+class Equations(ABC):
+    """H + diag(stiffness), damped and ready to solve. A subclass says what H is."""
+
+    max_num_iterations = 2000
+
+    def __init__(self, layout: Layout, stiffness: np.ndarray | float, damping: float) -> None:
+        self._layout, self._order = layout, np.argsort(layout.position)
         num_nodes = len(layout.position)
         band = np.zeros((3 * num_nodes, 3 * layout.width))
-        for each in terms:
-            assemble_band(each, layout.position, layout.cluster, band)
+        self._assemble(band)
         # One damping for a node's three unknowns keeps the step independent of the world frame.
         trace = np.abs(band[:, 0]).reshape(-1, 3).sum(axis=1, keepdims=True)[layout.position]
         trace[trace == 0.0] = 1.0  # A node without pairs has no gradient either, so it stays put.
@@ -113,19 +113,20 @@ class NormalEquations:
                     raise
                 damping *= 100
 
-    def gradient(self) -> np.ndarray:
-        """The (nodes, 3) weighted sum of the terms' gradients."""
-        out = np.zeros((len(self._order), 3))
-        for each in self.terms:
-            sum_gradients(each, out)
-        return out
+    @abstractmethod
+    def _assemble(self, band: np.ndarray) -> None:
+        """Add the entries within clusters to `band[column, row - column]`."""
+
+    @abstractmethod
+    def _multiply(self, x: np.ndarray, partial: np.ndarray) -> None:
+        """Add shares of H x to the items of `partial`."""
 
     def solve(self, rhs: np.ndarray, tolerance: float = 1e-3) -> np.ndarray:
         """The (nodes, 3) solution of H x = rhs, to a relative residual of `tolerance`."""
         x, residual = np.zeros_like(rhs), rhs.copy()
         direction = self._precondition(residual)
         first_energy = energy = np.sum(residual * direction)
-        for _ in range(_MAX_ITERATIONS):
+        for _ in range(self.max_num_iterations):
             if energy <= tolerance**2 * first_energy:
                 break
             product = self.multiply(direction)
@@ -150,10 +151,39 @@ class NormalEquations:
         return x.reshape(-1, 3)[self._layout.position]
 
     def multiply(self, x: np.ndarray) -> np.ndarray:
-        partial = np.zeros((_NUM_SHARES, *x.shape))
-        for each in self.terms:
-            run(multiply_blocks, _NUM_SHARES, each, x, partial, work=each.hessians.size // 36)
+        partial = np.zeros((NUM_SHARES, *x.shape))
+        self._multiply(x, partial)
         return partial.sum(axis=0) + self._diagonal * x
+
+
+class NormalEquations(Equations):
+    """H = Σ weight · block. Pairs come first."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        terms: Sequence[Terms],
+        *,
+        stiffness: np.ndarray | float = 0.0,
+        damping: float = MIN_DAMPING,
+    ) -> None:
+        self.terms = terms
+        super().__init__(layout, stiffness, damping)
+
+    def _assemble(self, band: np.ndarray) -> None:
+        for each in self.terms:
+            assemble_band(each, self._layout.position, self._layout.cluster, band)
+
+    def _multiply(self, x: np.ndarray, partial: np.ndarray) -> None:
+        for each in self.terms:
+            run(multiply_blocks, NUM_SHARES, each, x, partial, work=each.hessians.size // 36)
+
+    def gradient(self) -> np.ndarray:
+        """The (nodes, 3) weighted sum of the terms' gradients."""
+        out = np.zeros((len(self._order), 3))
+        for each in self.terms:
+            sum_gradients(each, out)
+        return out
 
 
 def add_noise(terms: Terms, out: np.ndarray, rng: np.random.Generator) -> None:

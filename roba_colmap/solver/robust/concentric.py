@@ -11,7 +11,7 @@ from ...support.threads import run
 from .. import tuning
 from ..kernels.matches import BLOCK, BLOCK_SIZE
 from ..kernels.sampson import measure_parallax
-from ..linalg.graphs import connected_components
+from ..linalg.graphs import connected_components, group_means
 from .descent import Estimate, FreeLenses, Linearization, descend
 
 
@@ -28,12 +28,6 @@ def _tolerated_ratio(estimate: Estimate, num_deviations: float) -> np.ndarray:
     return 1.1 + num_deviations / np.sqrt(np.minimum(estimate.graph.num_matches, BLOCK_SIZE))
 
 
-def _group_means(labels: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For each item, the weighted mean of the values that share its label."""
-    totals = np.bincount(labels, values * weights)
-    return (totals / np.maximum(np.bincount(labels, weights), 1))[labels]
-
-
 def find_panoramas(estimate: Estimate, free: FreeLenses | None) -> np.ndarray:
     """(pairs,) bool: those in components that rotations alone explain, if the lenses may change."""
     graph = estimate.graph
@@ -43,7 +37,7 @@ def find_panoramas(estimate: Estimate, free: FreeLenses | None) -> np.ndarray:
         tuning.GUESSED_PARALLAX_RAD if guessed else tuning.ROUGH_PARALLAX_RAD
     )
     weights = estimate.consistent * graph.num_matches
-    candidate = _group_means(component, near, weights) >= tuning.MIN_AGREEMENT
+    candidate = group_means(component, near, weights) >= tuning.MIN_AGREEMENT
     if not candidate.any():
         return candidate
     trial = descend(estimate.with_concentric(candidate), free, max_num_iterations=3, tolerance=1.0)
@@ -51,7 +45,7 @@ def find_panoramas(estimate: Estimate, free: FreeLenses | None) -> np.ndarray:
         return np.zeros_like(candidate)  # Far off, and no longer improving.
     trial = descend(trial, free, max_num_iterations=6, tolerance=1.0)
     excess = np.log(trial.fits.median_px / estimate.fits.median_px / _tolerated_ratio(estimate, 1))
-    return candidate & (_group_means(component, excess, weights) < 0.0)
+    return candidate & (group_means(component, excess, weights) < 0.0)
 
 
 def find_concentric_groups(estimate: Estimate) -> np.ndarray:
@@ -68,4 +62,4 @@ def find_concentric_groups(estimate: Estimate) -> np.ndarray:
 
     first, second = connected_components(graph.num_images, graph.pairs[still])[graph.pairs].T
     within = (first == second) & estimate.consistent
-    return known | (within & (_group_means(first, still, within) >= tuning.MIN_AGREEMENT))
+    return known | (within & (group_means(first, still, within) >= tuning.MIN_AGREEMENT))

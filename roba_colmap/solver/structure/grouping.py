@@ -86,8 +86,8 @@ class _PointPicker:
     def __init__(self, graph: ViewGraph, tracks: Tracks, quota: int) -> None:
         self._keypoints = graph.keypoint_offsets, tracks.track_of_keypoint
         self._quota, self._rng = quota, np.random.default_rng(0)
-        self._by_track = np.zeros(tracks.count, np.int64)  # Zero between calls.
-        self._seen = np.empty(tracks.count + 1, np.int64)
+        self._by_track = np.zeros(len(tracks.lengths), np.int64)  # Zero between calls.
+        self._seen = np.empty(len(tracks.lengths) + 1, np.int64)
 
     def pick(self, members: np.ndarray) -> np.ndarray:
         """(batches, members, LANES) keypoints, or -1."""

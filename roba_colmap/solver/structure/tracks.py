@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels.tracks import Rings, link_keypoints
+from ..kernels.tracks import Rings, link_keypoints, list_keypoints
 from ..view_graph import ViewGraph
 
 
@@ -13,7 +13,13 @@ class Tracks:
     """Each has two or more keypoints, all in different images."""
 
     track_of_keypoint: np.ndarray  # (keypoints,) int32, or -1.
-    count: int
+    lengths: np.ndarray  # (tracks,) int64.
+
+    def keypoints(self) -> np.ndarray:
+        """(observations,) track by track, and image by image within each."""
+        keypoints = np.empty(self.lengths.sum(), self.track_of_keypoint.dtype)
+        list_keypoints(self.track_of_keypoint, np.cumsum(self.lengths) - self.lengths, keypoints)
+        return keypoints
 
 
 def build_tracks(graph: ViewGraph, is_inlier: np.ndarray) -> Tracks:
@@ -26,4 +32,4 @@ def build_tracks(graph: ViewGraph, is_inlier: np.ndarray) -> Tracks:
     link_keypoints(graph.arrays, order, is_inlier, rings)
     founders, number = np.flatnonzero(rings.length > 1), rings.rival
     number[:], number[founders] = -1, np.arange(len(founders))
-    return Tracks(number[rings.track], len(founders))
+    return Tracks(number[rings.track], rings.length[founders].astype(np.int64))

@@ -1,0 +1,79 @@
+"""COLMAP's bundle adjustment, set up for a start that is already near the optimum."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import pycolmap
+
+from ..io.model import Model
+from ..options import Options
+from ..solver import tuning
+from .poses import camera_centres, frame_centres, frame_rotations, with_poses
+from .reconstruction import from_reconstruction, to_reconstruction
+
+
+def adjust_jointly(
+    model: Model,
+    options: Options,
+    *,
+    robust: bool,
+    free_cameras: Collection[int],
+    free_mounts: Collection[int],
+    is_metric: bool,
+) -> Model:
+    """Adjust the poses and points, and the intrinsics and `sensor_from_rig` of these camera ids."""
+    # COLMAP's steps stall far from the origin, as in UTM and ECEF coordinates.
+    origin = np.nanmedian(frame_centres(model), axis=0)
+    reconstruction = to_reconstruction(_shifted(model, -origin))
+    config = pycolmap.BundleAdjustmentConfig()
+    image_ids = np.unique(model.points.observations[:, 0]).tolist()
+    for image_id in image_ids:
+        config.add_image(image_id)
+    for camera_id, camera in model.cameras.items():
+        if camera_id not in free_cameras:
+            config.set_constant_cam_intrinsics(camera_id)
+        if camera_id not in free_mounts:
+            config.set_constant_sensor_from_rig_pose(camera.sensor_id)
+    if is_metric:  # Fixing a second frame would fight the rig's scale.
+        config.set_constant_rig_from_world_pose(model.images[image_ids[0]].frame_id)
+    else:
+        config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
+    settings = _settings(options, robust)
+    pycolmap.create_default_bundle_adjuster(settings, config, reconstruction).solve()
+    adjusted = _shifted(from_reconstruction(reconstruction), origin)
+    # What was fixed comes from the input, as COLMAP normalises quaternions on the way.
+    return adjusted if free_mounts else replace(adjusted, rigs=model.rigs)
+
+
+def _settings(options: Options, robust: bool) -> pycolmap.BundleAdjustmentOptions:
+    settings = pycolmap.GlobalMapperOptions().get_bundle_adjustment()
+    settings.min_track_length, settings.refine_sensor_from_rig = 2, True
+    ceres, solver = settings.ceres, settings.ceres.solver_options
+    ceres.use_gpu, ceres.auto_select_solver_type = False, True
+    if not robust:
+        ceres.loss_function_type = pycolmap.LossFunctionType.TRIVIAL
+    solver.num_threads = options.num_threads
+    solver.function_tolerance = options.ba_function_tolerance
+    solver.max_num_iterations = options.ba_max_num_iterations
+    return settings
+
+
+def _shifted(model: Model, shift: np.ndarray) -> Model:
+    model = replace(model, points=replace(model.points, xyz=model.points.xyz + shift))
+    return with_poses(model, frame_rotations(model), frame_centres(model) + shift)
+
+
+def offsets_fix_scale(model: Model, camera_ids: Collection[int]) -> bool:
+    """Whether one of these cameras is far enough from its rig's origin for its points to show it."""
+    image = model.image_of_observation
+    distances = np.linalg.norm(
+        model.points.xyz[model.points.point_of_observation] - camera_centres(model)[image], axis=1
+    )
+    lengths_px = [
+        np.linalg.norm(pose.translation) * max(model.cameras[i].width, model.cameras[i].height)
+        for rig in model.rigs.values()
+        for (_, i), pose in rig.sensor_from_rig.items()
+        if pose is not None and i in camera_ids
+    ]
+    return bool(max(lengths_px, default=0.0) > 2 * tuning.MIN_OFFSET_PX * np.median(distances))

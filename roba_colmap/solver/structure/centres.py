@@ -1,0 +1,57 @@
+"""First centres, from the pairs' baselines. With their lengths known, the problem is linear."""
+
+import numpy as np
+
+from .. import tuning
+from ..linalg.graphs import connected_components, group_indices, group_means
+from ..linalg.linear import fit_differences
+from ..view_graph import ViewGraph
+from .baselines import Baselines
+
+
+def fit_centres(graph: ViewGraph, baselines: Baselines, noise_px: float) -> np.ndarray:
+    """(images, 3), with an arbitrary origin and unit for each set of images that pairs join."""
+    lengths, noise_rad = baselines.lengths, noise_px / graph.pair_focal_px
+    blur = lengths * noise_rad / np.maximum(baselines.parallax, 0.1 * noise_rad)
+    across = blur**2 / np.sqrt(graph.num_matches) + (tuning.MIN_DIRECTION_DEVIATION * lengths) ** 2
+    along = across + baselines.variances * lengths**2
+    outer = np.einsum("pi,pj->pij", baselines.directions, baselines.directions)
+    information = outer / along[:, None, None] + (np.eye(3) - outer) / across[:, None, None]
+    return fit_differences(graph.num_images, graph.pairs, -baselines.vectors, information)
+
+
+def normalized(centres: np.ndarray, part: np.ndarray) -> np.ndarray:
+    """Each part about its own mean, with a root mean square distance of 1."""
+    ones = np.ones(len(part))
+    offsets = centres - group_means(part, centres, ones)
+    return offsets / (
+        np.sqrt(group_means(part, np.sum(offsets**2, axis=1), ones))[:, None] + 1e-300
+    )
+
+
+def find_loose_parts(
+    graph: ViewGraph, baselines: Baselines, centres: np.ndarray
+) -> list[np.ndarray]:
+    """Sets of images that could shrink, grow or slide against the largest of their component.
+
+    No point ties their depths to the others', and the pairs that lead to them do not brace them.
+    """
+    count = graph.num_images
+    part = connected_components(count, graph.pairs[baselines.carries_scale])
+    offsets = normalized(centres, part)
+
+    crossing = np.flatnonzero(part[graph.pairs[:, 0]] != part[graph.pairs[:, 1]])
+    ends, directions = graph.pairs[crossing].ravel(), baselines.directions[crossing].repeat(2, 0)
+    moves = np.concatenate([np.tile(np.eye(3), (len(ends), 1, 1)), offsets[ends, None]], axis=1)
+    resisted = np.cross(moves, directions[:, None])
+    sizes = np.bincount(part)
+    braces = np.zeros((len(sizes), 4, 4))
+    np.add.at(braces, part[ends], resisted @ resisted.mT)
+    braces[sizes == 1, 3, 3] = 1.0  # One image has no size of its own.
+    loose = np.linalg.eigvalsh(braces)[:, 0] < tuning.MIN_BRACE_RAD**2
+
+    by_size = np.argsort(-sizes[part], kind="stable")
+    component = connected_components(count, graph.pairs)
+    loose[part[by_size[np.unique(component[by_size], return_index=True)[1]]]] = False
+    members = group_indices(part)
+    return [members[label] for label in np.flatnonzero(loose)]
