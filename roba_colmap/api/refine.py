@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
 import pycolmap
 
 from ..colmap.reconstruction import update_reconstruction
@@ -103,10 +102,8 @@ def run_pipeline(
             with job.stage("report"):
                 result = report(scene, solution, layout.models, job, stop_after, reference)
             if destination.in_place:
-                num_discarded = np.count_nonzero(
-                    solution.replaced | solution.assessment.contradicts
-                )
-                check_fit_to_replace(destination.folder, result, num_discarded)
+                discarded = solution.replaced | solution.assessment.contradicts
+                check_fit_to_replace(destination.folder, result, int(discarded.sum()))
             write(destination, layout, result, job)
         if plot_path is not None:
             plot_report(result, Path(plot_path))

@@ -49,7 +49,7 @@ def is_calibrated(camera: pycolmap.Camera) -> bool:
     )
 
 
-def _lenses(cameras: list[pycolmap.Camera], free: bool) -> Lenses:
+def lenses_of(cameras: list[pycolmap.Camera], free: bool) -> Lenses:
     params, refinable = np.zeros((len(cameras), 3)), np.zeros((len(cameras), 3), bool)
     for index, camera in enumerate(cameras):
         spherical = camera.is_spherical()
@@ -100,7 +100,7 @@ def build_view_graph(
         match_ranges=matches.ranges,
         matches=matches.indices,
         camera_of_image=camera_of_image.astype(np.int32),
-        lenses=_lenses(cameras, free_lenses),
+        lenses=lenses_of(cameras, free_lenses),
         frame_of_image=np.arange(len(used), dtype=np.int32),
         cam_from_rig=identities(len(used)),
     )

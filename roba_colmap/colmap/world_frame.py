@@ -8,9 +8,19 @@ from ..io.model import Model
 from ..solver import tuning
 from ..solver.linalg.graphs import connected_components, group_indices
 from ..solver.linalg.rotations import inverse
-from ..solver.structure.world_frame import fit_similarity, fit_turn
+from ..solver.robust.descent import Estimate
+from ..solver.robust.gravity import turn_to_level
+from ..solver.structure.baselines import signed_directions
+from ..solver.structure.world_frame import fit_similarity, fit_turn, fit_turn_to_path
 from .bearings import unproject
-from .poses import frame_centres, frame_of_image, frame_rotations, with_poses
+from .poses import (
+    camera_centres,
+    camera_rotations,
+    frame_centres,
+    frame_of_image,
+    frame_rotations,
+    with_poses,
+)
 from .tracks import Observations
 
 
@@ -31,6 +41,33 @@ def facing_points(model: Model, component_of_frame: np.ndarray) -> Model:
             image_of = np.repeat(np.arange(len(views)), [len(view[0]) for view in views])
             rotations[np.unique(frames[images])] @= inverse(fit_turn(rays, offsets, image_of))
     return with_poses(model, rotations, frame_centres(model))
+
+
+def facing_centres(model: Model, estimate: Estimate) -> Model:
+    """Turn each component's frames together, until their baselines lead from centre to centre."""
+    usable = estimate.select(estimate.consistent & ~estimate.fits.concentric)
+    links = usable.select(usable.graph.backbone)
+    graph, rotations, component = links.graph, frame_rotations(model), estimate.component_of_frame
+    directions, _ = signed_directions(graph, graph.cam_from_world(rotations), links.fits.baselines)
+    steps = np.diff(camera_centres(model)[graph.pairs], axis=1)[:, 0]
+    across = np.flatnonzero(
+        (np.linalg.norm(steps, axis=1) > 0.0) & np.ptp(graph.frame_pairs, axis=1).astype(bool)
+    )
+    pairs_by_component = group_indices(component[graph.frame_pairs[across, 0]])
+    for frames, rows in zip(group_indices(component), pairs_by_component, strict=False):
+        if len(rows):
+            pairs = across[rows]
+            rotations[frames] @= inverse(
+                fit_turn_to_path(directions[pairs], steps[pairs], len(frames))
+            )
+    return with_poses(model, rotations, frame_centres(model))
+
+
+def levelled(model: Model, gravity: np.ndarray) -> Model:
+    """Tilt it as a whole, until its (images, 3) readings point along +Y."""
+    turn = turn_to_level(np.einsum("nji,nj->ni", camera_rotations(model), gravity))
+    model = replace(model, points=replace(model.points, xyz=model.points.xyz @ turn.T))
+    return with_poses(model, frame_rotations(model) @ turn.T, frame_centres(model) @ turn.T)
 
 
 def _view(

@@ -38,11 +38,23 @@ TIE_PER_MATCH = 0.03  # Two starts fit alike if their residuals are within 3 % o
 L1_FLOORS_DEG = (20.0, 10.0, 5.0, 2.0, 1.0, 0.5, 0.5, 0.5)
 AVERAGING_CUTOFFS_DEG = (5.0, 5.0, 5.0)
 
+# ---- Given rotations
+
+REPAIR_RATIO = 1.5  # They fit a pair unless its residual is this many times that of our own start.
+REPLACED_DEG = 10.0  # A rotation that ends this far away was not refined, but replaced.
+
+# ---- Gravity
+
+GRAVITY_CUTOFF = 3.0  # A reading's weight falls off at this many standard deviations.
+MIN_GRAVITY_NOISE_RAD = np.radians(0.05)  # Few readings can seem to agree better than sensors do.
+GRAVITY_GAIN = 4.0  # Real matches drift about twice as far as their noise suggests.
+
 # ---- Weights
 
 CUTOFF_RATIO = 4.5  # A match's weight falls off at this many soft medians, or 2.75 sigma.
 PAIR_CUTOFF_RATIO = 2.0  # A whole pair's does where its median is this many times the noise.
 MAX_CONSISTENT_RATIO = 5.0  # Beyond this ratio a pair has under 3 % of the usual weight.
+BRIDGE_RATIO = 2.0  # The only pair between two parts may be this much worse. Chance is far worse.
 VERIFIED_PX = 2.0  # Half of COLMAP's inlier threshold: a median that a correct pair can have.
 INLIER_SIGMAS = 4.0  # Real keypoint noise has heavier tails than Gaussian noise.
 PARALLAX_CUTOFF = 2.5  # In standard deviations of a pair's parallax, for the cautious descent.
@@ -173,4 +185,8 @@ MIN_OFFSET_PX = 1.0
 # ---- The world frame
 
 MAX_FACING_POINTS = 500  # Of each image. More no longer sharpen the one rotation that is fitted.
+MAX_BASELINE_MISS_DEG = 30.0  # If the typical baseline misses by more, the centres are wrong.
+MIN_TURN_SIGMAS = 3.0  # A smaller turn towards the centres may be their own error.
+# A path's bends settle the roll about it if centres and baselines agree this well on them.
+MIN_BEND_CORRELATION = 0.7
 MAX_MISS_DEG = 10.0  # If the typical ray misses its point by more, the points are placeholders.

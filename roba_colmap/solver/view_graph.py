@@ -41,6 +41,7 @@ class ViewGraph:
     lenses: Lenses
     frame_of_image: np.ndarray  # (images,) int32. Each frame has one unknown rotation.
     cam_from_rig: np.ndarray  # (images, 3, 3) float64, fixed.
+    gravity: np.ndarray | None = None  # (images, 3) unit vectors down, in the camera; or NaN.
 
     @property
     def num_images(self) -> int:

@@ -5,7 +5,7 @@ import numpy as np
 from ..colmap.adjustment import adjust_jointly, offsets_fix_scale
 from ..colmap.bearings import camera_ids_of
 from ..colmap.reprojection import with_current_errors
-from ..colmap.world_frame import in_world_frame_of
+from ..colmap.world_frame import in_world_frame_of, levelled
 from ..io.model import CAMERA, Model
 from ..options import Options, Stage
 from .job import Job
@@ -62,4 +62,7 @@ def _adjust(
     if scene.keeps_world_frame:
         fixed_scale = is_metric or bool(mounts)
         adjusted = in_world_frame_of(model, adjusted, rotate=True, is_metric=fixed_scale)
+    elif scene.gravity is not None:
+        images = np.searchsorted(scene.matches.image_ids, list(model.images))
+        adjusted = levelled(adjusted, scene.gravity[images])
     return with_current_errors(adjusted)

@@ -25,7 +25,9 @@ def in_own_pixels(scene: Scene) -> Scene:
     graph = build_view_graph(cameras, scene.matches, free_lenses=True)
     graph = graph.select(graph.num_matches >= MIN_NUM_MATCHES)
     if len(graph.pairs):
-        graph = solve_robust(graph, camera_rotations(model)).estimate.graph
+        graph = solve_robust(
+            graph, camera_rotations(model), suspect=np.ones(len(cameras), bool)
+        ).estimate.graph
     bearings = np.split(graph.bearings.astype(np.float64), graph.keypoint_offsets[1:-1])
     keypoints = [
         model.camera_of(i).img_from_cam(rays) if len(rays) else rays[:, :2]
@@ -45,6 +47,7 @@ def view_graph_of(scene: Scene, options: Options) -> tuple[ViewGraph, int]:
     """The graph, with a frame for each image, and how many matches had no bearing."""
     cameras = [scene.model.camera_of(i) for i in scene.model.images]
     graph = build_view_graph(cameras, scene.matches, free_lenses=frees_lenses(scene, options))
+    graph = replace(graph, gravity=scene.gravity)
     enough = graph.num_matches >= options.min_num_matches
     if not enough.any():
         raise InputError(

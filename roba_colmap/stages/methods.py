@@ -26,15 +26,22 @@ class Refinement:
     sensitivity_rad: np.ndarray | float = 0.0  # (frames, 3) to the lenses that stayed fixed.
 
 
-def solve(graph: ViewGraph, start: np.ndarray, options: Options) -> Refinement:
-    """Refine (frames, 3, 3) rig_from_world rotations."""
-    return (_solve_robust if options.method == "robust" else _solve_plain)(graph, start, options)
+def solve(
+    graph: ViewGraph, start: np.ndarray, options: Options, suspect: np.ndarray | None = None
+) -> Refinement:
+    """Refine (frames, 3, 3) rig_from_world rotations. `robust` may replace the `suspect` ones."""
+    if options.method == "robust":
+        return _solve_robust(graph, start, options, suspect)
+    return _solve_plain(graph, start, options)
 
 
-def _solve_robust(graph: ViewGraph, start: np.ndarray, options: Options) -> Refinement:
+def _solve_robust(
+    graph: ViewGraph, start: np.ndarray, options: Options, suspect: np.ndarray | None
+) -> Refinement:
     result = solve_robust(
         graph,
         start,
+        suspect=suspect,
         always_calibrate=options.refine_intrinsics == 1,
         use_groups=options.use_triplets,
         max_num_iterations=options.max_num_iterations,

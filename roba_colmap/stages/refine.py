@@ -4,12 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..colmap.bearings import camera_ids_of, with_lens
-from ..colmap.poses import frame_centres, with_poses
-from ..colmap.world_frame import facing_points
+from ..colmap.bearings import camera_ids_of, lenses_of, with_lens
+from ..colmap.poses import frame_centres, frame_rotations, with_poses
+from ..colmap.reprojection import observation_errors_px
+from ..colmap.world_frame import facing_centres, facing_points
 from ..io.model import Model
+from ..options import Options
+from ..solver import tuning
+from ..solver.linalg.rotations import angles_deg
 from ..solver.robust.assessment import Assessment, assess
+from ..solver.robust.calibration import find_wrong_lenses
+from ..solver.robust.descent import Estimate
+from ..solver.robust.gravity import level
 from ..solver.view_graph import ViewGraph
+from ..support.messages import listing, warn
 from .job import Job
 from .methods import Refinement, solve
 from .read import Scene
@@ -33,24 +41,58 @@ class Solution:
 
 
 def refine(scene: Scene, start: Start, job: Job) -> Solution:
+    graph, options = start.graph, job.options
     with job.stage("refine"):
-        refinement = solve(start.graph, start.rig_from_world, job.options)
-        estimate = refinement.estimate
+        suspect = _suspect_frames(scene, graph)
+        refinement = solve(graph, start.rig_from_world, options, suspect)
     with job.stage("assess"):
-        assessment = assess(estimate, refinement.sensitivity_rad, job.options.random_seed)
-        model = with_poses(start.model, estimate.rig_from_world, frame_centres(start.model))
-        model = _with_refined_cameras(model, refinement)
-        if scene.has_centres and scene.has_points and job.options.method != "colmap":
-            model = facing_points(model, estimate.component_of_frame)
-    first_cam_from_world = start.graph.cam_from_world(start.rig_from_world)
+        assessment = assess(refinement.estimate, refinement.sensitivity_rad, options.random_seed)
+        _warn_of_poor_intrinsics(scene, refinement, options)
+        model = _with_refined_cameras(start.model, refinement)
+        model = _in_world_frame(scene, model, refinement.estimate, options)
+        change_deg = angles_deg(start.rig_from_world, frame_rotations(model))
+    replaced = (suspect & (change_deg > tuning.REPLACED_DEG))[graph.frame_of_image]
+    first_cam_from_world = graph.cam_from_world(start.rig_from_world)
     return Solution(
-        model,
-        refinement,
-        assessment,
-        first_cam_from_world,
-        start.num_without_bearing,
-        np.zeros(len(model.images), bool),
+        model, refinement, assessment, first_cam_from_world, start.num_without_bearing, replaced
     )
+
+
+def _suspect_frames(scene: Scene, graph: ViewGraph) -> np.ndarray:
+    """(frames,) bool: their rotation was given, and no points of the model vouch for it."""
+    suspect = np.full(graph.num_frames, scene.has_rotations)
+    if scene.has_centres and scene.has_points:
+        frames = graph.frame_of_image[scene.model.image_of_observation]
+        votes = np.where(observation_errors_px(scene.model) <= tuning.MAX_ERROR_PX, 1, -1)
+        suspect &= np.bincount(frames, votes, graph.num_frames) <= 0
+    return suspect
+
+
+def _in_world_frame(scene: Scene, model: Model, estimate: Estimate, options: Options) -> Model:
+    """With the refined rotations, turned as a whole to suit the most trustworthy thing at hand."""
+    rotations, component = estimate.rig_from_world, estimate.component_of_frame
+    if not scene.keeps_world_frame:
+        rotations = level(estimate.graph, rotations, component)
+    model = with_poses(model, rotations, frame_centres(model))
+    if options.method == "colmap" or not scene.has_centres:
+        return model
+    return facing_points(model, component) if scene.has_points else facing_centres(model, estimate)
+
+
+def _warn_of_poor_intrinsics(scene: Scene, refinement: Refinement, options: Options) -> None:
+    if not (
+        scene.trusts_intrinsics
+        and options.refine_intrinsics == "auto"
+        and options.method == "robust"
+    ):
+        return
+    camera_ids = camera_ids_of(scene.model)
+    lenses = lenses_of([scene.model.cameras[i] for i in camera_ids], free=True)
+    if len(wrong := np.flatnonzero(find_wrong_lenses(refinement.estimate, lenses))):
+        warn(
+            f"the intrinsics of camera {listing([str(camera_ids[i]) for i in wrong])} fit the "
+            "matches poorly, and stay fixed; --refine_intrinsics 1 would improve the result"
+        )
 
 
 def _with_refined_cameras(model: Model, refinement: Refinement) -> Model:

@@ -73,6 +73,11 @@ def report(
     image_reports = _images(scene, solution, model_of_image, change_deg, errors_deg[:, 0])
     if left_out := [image.name for image in image_reports if image.model is None]:
         warn(f"left out of the model: {listing(left_out)}")
+    if replaced := [image.name for image in image_reports if image.replaced]:
+        warn(
+            f"the given rotations of {len(replaced)} images were over {tuning.REPLACED_DEG:.0f} deg "
+            f"off, and are replaced: {listing(replaced)}"
+        )
     _warn_of_doubts(solution, job)
     num_pairs, num_inliers = (
         int(refinement.estimate.consistent.sum()),
@@ -180,6 +185,7 @@ def _images(
             uncertainty_deg=_known(found.uncertainty_deg[i]),
             error_before_deg=_known(errors_deg[0, i]),
             error_after_deg=_known(errors_deg[1, i]),
+            replaced=bool(solution.replaced[i]),
         )
         for i, name in enumerate(scene.names)
     ]

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import tuning
 from ..linalg.rotations import inverse, log
-from ..view_graph import ViewGraph
+from ..view_graph import Lenses, ViewGraph
 from .descent import Estimate, FreeLenses, descend, settle, weighted_median
 from .start import average_rotations
 from .uncertainty import lens_deviations
@@ -60,6 +60,14 @@ def calibrate(so_far: Calibration, source: ViewGraph, *, always: bool) -> Calibr
         estimate = _keep_only(trial.estimate, FreeLenses(refined, source))
     sensitivity_rad = log(inverse(estimate.rig_from_world) @ trial.estimate.rig_from_world)
     return Calibration(estimate, refined, undetermined & ~refined.any(axis=1), sensitivity_rad)
+
+
+def find_wrong_lenses(estimate: Estimate, lenses: Lenses) -> np.ndarray:
+    """(cameras,) bool: those that pairs would have refined, had they been free as in `lenses`."""
+    core = estimate.select(estimate.graph.backbone)
+    graph = replace(core.graph, lenses=lenses, gravity=None)
+    core = replace(core, graph=graph, groups=None, history_px=(), max_num_iterations=100)
+    return np.any(calibrate(Calibration.none(core), graph, always=False).refined, axis=1)
 
 
 def _try_lenses(fixed: Estimate, free: FreeLenses) -> Trial:

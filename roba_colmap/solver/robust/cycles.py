@@ -10,13 +10,15 @@ from .. import tuning
 from ..kernels.two_view import RelativePoses
 from ..linalg.graphs import triangles
 from ..view_graph import ViewGraph
+from .gravity import log_odds_by_gravity
 
 
 def weigh_poses(graph: ViewGraph, poses: RelativePoses) -> np.ndarray:
     """(pairs, 2) beliefs that add up to 1 for each pair."""
     log_prior = (poses.score[:, :1] - poses.score) / tuning.SCORE_SPREAD
+    log_prior += log_odds_by_gravity(graph, poses.cam1_from_cam2)
     belief = _normalized(log_prior)
-    doubtful = np.flatnonzero(belief[:, 1] > tuning.MIN_PRIOR)
+    doubtful = np.flatnonzero(belief.min(axis=1) > tuning.MIN_PRIOR)
     steps = triangles(graph.num_images, graph.pairs, doubtful)
     closure = _closure(poses.cam1_from_cam2, steps)
     pair, second, third = steps.T // 2

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from ..linalg.graphs import connected_components
 from ..linalg.linear import Layout, NormalEquations, Terms, plan_layout
 from ..linalg.rotations import exp
 from ..view_graph import ViewGraph
+from .gravity import gravity_equations
 from .groups import GroupLinearization, Groups
 
 # Gaussian noise of one standard deviation has a soft median of 0.612.
@@ -84,13 +86,23 @@ class Estimate:
         return max(tuning.INLIER_SIGMAS * SIGMA_PER_MEDIAN * self.noise_px, tuning.VERIFIED_PX)
 
     @property
-    def consistent(self) -> np.ndarray:
-        """(pairs,) bool: the pair agrees with the rotations, if perhaps noisily."""
-        return self.fits.median_px <= max(
-            tuning.MAX_CONSISTENT_RATIO * self.noise_px, tuning.VERIFIED_PX
-        )
+    def consistent_px(self) -> float:
+        return max(tuning.MAX_CONSISTENT_RATIO * self.noise_px, tuning.VERIFIED_PX)
 
-    @property
+    @cached_property
+    def consistent(self) -> np.ndarray:
+        """(pairs,) bool: the pair agrees with the rotations, if perhaps noisily.
+
+        Where no such pair joins two parts, a still noisier one is the best there is.
+        """
+        kept, ends = self.fits.median_px <= self.consistent_px, self.graph.frame_pairs
+        bridges = ~kept & (self.fits.median_px <= tuning.BRIDGE_RATIO * self.consistent_px)
+        if bridges.any():
+            first, second = connected_components(self.graph.num_frames, ends[kept])[ends[bridges]].T
+            kept[bridges] = first != second
+        return kept
+
+    @cached_property
     def component_of_frame(self) -> np.ndarray:
         """(frames,) labels of the parts that the consistent pairs connect."""
         return connected_components(self.graph.num_frames, self.graph.frame_pairs[self.consistent])
@@ -182,13 +194,18 @@ class Linearization:
             groups = self._groups.update(groups, graph, cam_from_world)
         return replace(estimate, fits=fits, noise_px=noise_px, groups=groups, linearization=self)
 
-    def stiffness(self, estimate: Estimate) -> np.ndarray:
-        """(nodes, 3) weights of the lenses' prior; overwhelming for the fixed parameters."""
-        frames = np.zeros((estimate.graph.num_frames, 3))
+    def priors(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+        """The (nodes, 3) diagonal Hessian and the gradient of gravity and of the lenses' prior."""
+        graph, variance = estimate.graph, (SIGMA_PER_MEDIAN * estimate.noise_px) ** 2
+        stiffness, gradient = gravity_equations(graph, estimate.rig_from_world)
+        if graph.gravity is not None:
+            weight = tuning.GRAVITY_GAIN * variance * (1.0 if estimate.groups else graph.overcount)
+            stiffness, gradient = weight * stiffness, weight * gradient
         if not self.free:
-            return frames
-        prior = (SIGMA_PER_MEDIAN * estimate.noise_px / tuning.LENS_PRIOR) ** 2
-        return np.vstack([frames, np.where(self.free.mask, prior, 1e30)])
+            return stiffness, gradient
+        lenses = np.where(self.free.mask, variance / tuning.LENS_PRIOR**2, 1e30)
+        pull = self.free.mask * lenses * self.free.offsets(graph)
+        return np.vstack([stiffness, lenses]), np.vstack([gradient, pull])
 
     def equations(self, estimate: Estimate) -> NormalEquations:
         # A pair within one frame says nothing about that frame's rotation.
@@ -197,7 +214,7 @@ class Linearization:
         terms += [self._groups.terms] if self._groups else []
         num_lenses = len(self.free.mask) if self.free else 0
         self._layout = self._layout or plan_layout(terms, estimate.graph.num_frames, num_lenses)
-        return NormalEquations(self._layout, terms, stiffness=self.stiffness(estimate))
+        return NormalEquations(self._layout, terms, stiffness=self.priors(estimate)[0])
 
     def move(self, estimate: Estimate, step: np.ndarray) -> Estimate:
         """Apply a (nodes, 3) step. The baselines follow it, in place."""
@@ -254,10 +271,9 @@ def descend(
         estimate = linearization.update(estimate, cautious=cautious)
         estimate = replace(estimate, history_px=(*estimate.history_px, estimate.noise_px))
         equations = linearization.equations(estimate)
-        gradient = equations.gradient()
+        gradient = equations.gradient() + linearization.priors(estimate)[1]
         if free:
-            prior = linearization.stiffness(estimate)[num_frames:] * free.offsets(estimate.graph)
-            gradient[num_frames:] = (gradient[num_frames:] + prior) * free.mask
+            gradient[num_frames:] *= free.mask
         step = -equations.solve_roughly(gradient)
         gain = -np.sum(step * gradient)
         estimate = linearization.move(estimate, _within_reach(step, num_frames))

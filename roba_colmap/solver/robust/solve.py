@@ -9,6 +9,8 @@ from ..view_graph import ViewGraph
 from .calibration import Calibration, calibrate
 from .concentric import find_concentric_groups, find_panoramas
 from .descent import Estimate, FreeLenses, descend, fit_baselines, settle
+from .gravity import level
+from .repair import repair
 from .three_views import with_groups
 
 
@@ -16,13 +18,16 @@ def solve_robust(
     graph: ViewGraph,
     rig_from_world: np.ndarray,
     *,
+    suspect: np.ndarray | None = None,
     always_calibrate: bool = False,
     use_groups: bool = True,
     max_num_iterations: int = 100,
 ) -> Calibration:
-    """Find the right minimum and the right lenses on the backbone, then converge on all pairs."""
-    start = Estimate.start(graph.select(graph.backbone), rig_from_world)
-    settled = settle(fit_baselines(replace(start, max_num_iterations=max_num_iterations), 2))
+    """Find the right minimum and the right lenses on the backbone, then converge on all pairs.
+
+    The first rotations of the frames in the mask `suspect` may be arbitrarily wrong.
+    """
+    settled = settle(_start(graph, rig_from_world, suspect, max_num_iterations))
     result = calibrate(Calibration.none(settled), graph, always=always_calibrate)
     result = _with_panoramas(settled, result, graph, always_calibrate)
     result = _on_all_pairs(result, graph)
@@ -30,6 +35,18 @@ def solve_robust(
     if use_groups:
         result = _with_three_views(result, graph, always_calibrate)
     return _converge(result, graph)
+
+
+def _start(
+    graph: ViewGraph,
+    rig_from_world: np.ndarray,
+    suspect: np.ndarray | None,
+    max_num_iterations: int,
+) -> Estimate:
+    levelled = level(graph, rig_from_world, graph.component_of_frame)
+    start = Estimate.start(graph.select(graph.backbone), levelled)
+    start = fit_baselines(replace(start, max_num_iterations=max_num_iterations), 2)
+    return repair(start, suspect) if suspect is not None and suspect.any() else start
 
 
 def _with_panoramas(

@@ -14,6 +14,7 @@ from ..linalg.rotations import angles_deg, compose, conjugate, identities, inver
 from ..view_graph import ViewGraph
 from .cycles import weigh_poses
 from .descent import Estimate, settle
+from .gravity import level
 
 
 def relative_poses(graph: ViewGraph, favour_small_turns: bool = True) -> RelativePoses:
@@ -93,7 +94,7 @@ def _average(graph: ViewGraph, poses: RelativePoses, belief: np.ndarray) -> np.n
     strength = np.sqrt(graph.num_matches) / np.maximum(misfit_px, np.median(misfit_px))
     strength *= belief[pair, rank]
 
-    current = Rotation.from_matrix(_chain_along_tree(graph, rig1_from_rig2, strength)).as_quat()
+    current = Rotation.from_matrix(chain_along_tree(graph, rig1_from_rig2, strength)).as_quat()
     measured = Rotation.from_matrix(rig1_from_rig2).as_quat()
     layout = None
     isotropic = identities(len(graph.pairs))
@@ -112,12 +113,13 @@ def _average(graph: ViewGraph, poses: RelativePoses, belief: np.ndarray) -> np.n
         current = compose(
             current, Rotation.from_rotvec(equations.solve(equations.gradient())).as_quat()
         )
-    return Rotation.from_quat(current).as_matrix()
+    return level(graph, Rotation.from_quat(current).as_matrix(), graph.component_of_frame)
 
 
-def _chain_along_tree(
+def chain_along_tree(
     graph: ViewGraph, rig1_from_rig2: np.ndarray, strength: np.ndarray
 ) -> np.ndarray:
+    """(frames, 3, 3) rig_from_world, from the strongest pairs that keep the graph connected."""
     count = graph.num_frames
     tree = spanning_forest(count, graph.frame_pairs, strength)
     edges = graph.frame_pairs[tree]

@@ -62,7 +62,7 @@ def _draws(
     """(draws, nodes, 3). Each term's noise grows with the mean factor of its frames."""
     graph, linearization = estimate.graph, estimate.linearization
     assert linearization is not None, "the estimate must come from a descent or a fit"
-    equations, stiffness = linearization.equations(estimate), linearization.stiffness(estimate)
+    equations, stiffness = linearization.equations(estimate), linearization.priors(estimate)[0]
     gradients = np.sqrt(stiffness) * rng.standard_normal((count, *stiffness.shape))
     sigma_px = SIGMA_PER_MEDIAN * estimate.noise_px
     if estimate.groups:

@@ -30,6 +30,17 @@ class Baselines:
         return self.lengths[:, None] * self.directions
 
 
+def signed_directions(
+    graph: ViewGraph, cam_from_world: np.ndarray, baselines_in_cam1: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `directions` and the `parallax` of `Baselines`."""
+    directions = np.einsum("pji,pj->pi", cam_from_world[graph.pairs[:, 0]], baselines_in_cam1)
+    parallax = np.empty(len(directions))
+    args = graph.arrays, cam_from_world, directions, parallax
+    run(orient_baselines, len(directions), *args, work=50 * len(directions), scratch=SAMPLES)
+    return directions, parallax
+
+
 def measure_baselines(
     graph: ViewGraph,
     cam_from_world: np.ndarray,
@@ -38,11 +49,8 @@ def measure_baselines(
     noise_px: float,
 ) -> Baselines:
     """From (pairs, 3) unit baselines of either sign."""
-    count = len(graph.pairs)
-    directions = np.einsum("pji,pj->pi", cam_from_world[graph.pairs[:, 0]], baselines_in_cam1)
-    parallax, noise_rad = np.empty(count), noise_px / graph.pair_focal_px
-    args = graph.arrays, cam_from_world, directions, parallax
-    run(orient_baselines, count, *args, work=50 * count, scratch=SAMPLES)
+    count, noise_rad = len(graph.pairs), noise_px / graph.pair_focal_px
+    directions, parallax = signed_directions(graph, cam_from_world, baselines_in_cam1)
 
     worth = np.repeat(pair_worth(graph, parallax), 2)
     offsets = np.r_[0, np.cumsum(np.bincount(graph.pairs.ravel(), minlength=graph.num_images))]

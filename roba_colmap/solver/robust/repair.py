@@ -1,0 +1,47 @@
+"""Check given rotations against a start from the matches alone.
+
+Either may be wrong, and the given ones may know more, as across a weak link. So they stay wherever
+they fit their pairs, and the matches only join what is left.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .. import tuning
+from ..linalg.graphs import connected_components
+from ..linalg.rotations import angles_deg, inverse
+from .descent import Estimate, fit_baselines, settle
+from .gravity import level
+from .start import average_rotations, chain_along_tree
+
+
+def repair(given: Estimate, suspect: np.ndarray) -> Estimate:
+    """Only the frames in the mask `suspect` may be at fault. Without a fault, `given` is returned."""
+    graph = given.graph
+    own = settle(Estimate.start(graph, average_rotations(graph)))
+    theirs = settle(replace(given, max_num_iterations=own.max_num_iterations))
+    ours_1from2, theirs_1from2 = (_rig1_from_rig2(each) for each in (own, theirs))
+
+    limit_px = tuning.REPAIR_RATIO * np.maximum(own.fits.median_px, own.noise_px)
+    fits = theirs.fits.median_px <= np.minimum(limit_px, own.consistent_px)
+    # Half a turn about the baseline fits too, but with the points behind a camera.
+    fits &= angles_deg(ours_1from2, theirs_1from2) < 90.0
+    fits |= ~suspect[graph.frame_pairs].any(axis=1)
+    part = connected_components(graph.num_frames, graph.frame_pairs[fits])
+    bridges = own.consistent & (np.diff(part[graph.frame_pairs])[:, 0] != 0)
+    if not bridges.any():
+        return given
+
+    relative = np.where(fits[:, None, None], theirs_1from2, ours_1from2)
+    rank = np.where(fits, 2, own.consistent) + graph.num_matches / (graph.num_matches.max() + 1)
+    rotations = level(graph, chain_along_tree(graph, relative, rank), graph.component_of_frame)
+    fresh = Estimate.start(graph, rotations)
+    return fit_baselines(
+        replace(fresh, history_px=(given.noise_px,), max_num_iterations=given.max_num_iterations), 2
+    )
+
+
+def _rig1_from_rig2(estimate: Estimate) -> np.ndarray:
+    first, second = estimate.rig_from_world[estimate.graph.frame_pairs.T]
+    return first @ inverse(second)
