@@ -75,9 +75,8 @@ TOLERANCE_SMALL, TOLERANCE_LARGE, MAX_SMALL_MATCHES = 0.08, 1.0, 2_000_000
 
 # ---- The baselines' lengths
 
-MIN_SHARED_KEYPOINTS = (
-    3  # For the ratio of two lengths: the fewest whose median survives one error.
-)
+# For the ratio of two lengths: the fewest whose median survives one error.
+MIN_SHARED_KEYPOINTS = 3
 MIN_LENGTH_DEVIATION = 0.02  # Of a log length. Errors in the rotations leave about this much.
 AMPLE_PARALLAX = 0.2  # A baseline over its points' distance. Longer ones tell no more of depth.
 # Powers of Cauchy's weight in a robust fit: least squares, then the L1 norm, then Cauchy's loss.
@@ -156,24 +155,20 @@ DOUBTFUL_DEG, MIN_INLIER_SHARE = 0.5, 0.6
 
 # ---- Centres and points
 
-MIN_DIRECTION_DEVIATION = (
-    0.01  # Of a baseline, in radians. Errors in the rotations leave this much.
-)
+# Of a baseline, in radians. Errors in the rotations leave this much.
+MIN_DIRECTION_DEVIATION = 0.01
 MIN_BRACE_RAD = np.radians(5.0)  # Baselines that meet at less do not fix where a part stands.
 TRACK_BUDGET = 100_000  # Observations. More no longer move the centres.
 FIRST_CUTOFF_RAD = np.radians(1.0)  # The loss's scale, until the errors themselves are known.
 MIN_CUTOFF_PX = 1.0  # Two-view points fit too well for their errors to tell the noise.
-OUTLIER_RATIO = (
-    2.0  # In cutoffs. In choosing a point, an observation this far off counts half lost.
-)
-NUM_POINT_SAMPLES = (
-    6  # Pairs of rays. With a third of a track wrong, one is clean 97 % of the time.
-)
+# In cutoffs. In choosing a point, an observation this far off counts half lost.
+OUTLIER_RATIO = 2.0
+# Pairs of rays. With a third of a track wrong, one is clean 97 % of the time.
+NUM_POINT_SAMPLES = 6
 MAX_POINT_STEPS = 5  # From two rays, three are the rule.
 FAR_PARALLAX_RAD = 1e-3  # Rays that diverge give a point as far away as if they met at this angle.
-NEAR_RATIO = (
-    0.25  # Of its image's typical distance. A nearer point gets no more leverage than that.
-)
+# Of its image's typical distance. A nearer point gets no more leverage than that.
+NEAR_RATIO = 0.1
 MAX_CENTRE_STEPS, CENTRE_TOLERANCE = 12, 2e-3  # The latter is the share by which the cost falls.
 FIRST_DAMPING = 1e-9  # Along the rays. More would stiffen the scale along a video.
 MAX_ERROR_PX, MIN_PARALLAX_RAD = 4.0, np.radians(1.0)  # As in COLMAP's global mapper.

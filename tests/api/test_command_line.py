@@ -40,7 +40,8 @@ def test_refine_prints_a_summary_and_nothing_else(run, work):
 
 
 def test_colmaps_log_on_request(run):
-    assert "global_" in run("refine --database_path database.db --output_path out --verbose 1")[2]
+    command = "refine --database_path database.db --output_path out --method colmap --verbose 1"
+    assert "global_" in run(command)[2]
 
 
 def test_a_seed_repeats_the_model(run, work):

@@ -163,7 +163,7 @@ def test_observations_behind_a_camera_are_dropped_and_counted(stop_after, work):
 
 
 def test_points_that_end_up_behind_a_camera_are_not_written(work, monkeypatch):
-    def adjust(scene, models, *_):
+    def adjust(scene, solution, models, *_):
         return [with_current_errors(behind_the_first_camera(models[0], 1))]
 
     monkeypatch.setattr("roba_colmap.api.refine.adjust", adjust)

@@ -108,4 +108,5 @@ def test_only_one_camera_of_a_rig_is_listed(first, known, method, tmp_path):
     report = refine(
         tmp_path, method=method, image_list_path=tmp_path / "list.txt", stop_after="triangulation"
     )
-    assert report.models[0].num_images == 6 and report.reprojection_error_px.after < 1.0
+    assert report.models[0].num_images == 12 and report.reprojection_error_px.after < 1.0
+    assert "cuts frames" in report.warnings[0]
