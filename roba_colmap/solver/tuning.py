@@ -64,6 +64,7 @@ MAX_NOISE_SAMPLES = 20_000  # Pairs. They give the median to 1 %.
 # ---- Descent
 
 BACKBONE_DEGREE = 6  # The early work needs only a well-connected subset of the pairs.
+DENSE_BACKBONE_DEGREE = 18  # Tracks need more, but no more than this.
 SEARCH_RATIO = 2.0  # A pair looks for another baseline while its median is this above the noise.
 NUM_BASELINE_SAMPLES = 12  # Of two matches. One is clean 97 % of the time at half outliers.
 MAX_BASELINE_STEP_RAD = 0.3  # As far as the linearisation holds.
@@ -88,14 +89,14 @@ GROUP_SIZE = 24  # Larger groups come nearer to bundle adjustment, at a cost tha
 GROUPS_PER_IMAGE = 2  # So that each group's rim lies inside another.
 COVERED_PAIR_WORTH = 0.25  # What is left of a pair's pull on new groups once it is inside one.
 GROUP_BUDGET = 60_000  # Observations in all groups together. Small scenes can afford all of theirs.
-MIN_QUOTA = 200  # Observations for each member, however large the scene.
-PAIR_QUOTA = 30  # Points for each two members, or the longest tracks would leave weak links bare.
+MIN_QUOTA = 100  # Observations for each member, however large the scene.
+PAIR_QUOTA = 15  # Points for each two members, or the longest tracks would leave weak links bare.
 # Within a group, a pair keeps this much weight for matches that the group lacks, and some always.
-LEFTOVER_SHARE, MIN_PAIR_SHARE = 0.3, 0.01
+LEFTOVER_SHARE, MIN_PAIR_SHARE = 0.3, 0.05
 FIRST_ERROR_RATIO = 4.0  # Chained centres reproject about this many times worse than pairs fit.
-NUM_CENTRE_ITERATIONS = 3  # They bring chained centres to where the rotations may be freed.
+NUM_CENTRE_ITERATIONS = 2  # They bring chained centres to where the rotations may be freed.
 MAX_CENTRE_STEP = 1.0  # In the points' distance: as far as the linearisation holds.
-GROUP_CUTOFF_RATIO = 3.0  # An observation's weight falls off at this many medians.
+GROUP_CUTOFF_RATIO = 2.0  # An observation's weight falls off at this many medians.
 MEMBER_CUTOFF_RATIO = 2.0  # A member's does where its median is this many times the noise.
 
 # ---- Points within groups
@@ -159,7 +160,9 @@ DOUBTFUL_DEG, MIN_INLIER_SHARE = 0.5, 0.6
 MIN_DIRECTION_DEVIATION = 0.01
 MIN_BRACE_RAD = np.radians(5.0)  # Baselines that meet at less do not fix where a part stands.
 TRACK_BUDGET = 100_000  # Observations. More no longer move the centres.
+MIN_TRACKS = 200  # For each image and across each cut, however large the scene.
 FIRST_CUTOFF_RAD = np.radians(1.0)  # The loss's scale, until the errors themselves are known.
+POINT_CUTOFF_RATIO = 3.0  # Then it is this many medians.
 MIN_CUTOFF_PX = 1.0  # Two-view points fit too well for their errors to tell the noise.
 # In cutoffs. In choosing a point, an observation this far off counts half lost.
 OUTLIER_RATIO = 2.0

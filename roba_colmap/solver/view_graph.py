@@ -126,6 +126,13 @@ class ViewGraph:
             self.num_frames, self.frame_pairs, self.num_matches, tuning.BACKBONE_DEGREE
         )
 
+    @cached_property
+    def dense_backbone(self) -> np.ndarray:
+        """Indices of enough pairs to chain long tracks. The rest only add precision."""
+        return graphs.backbone(
+            self.num_frames, self.frame_pairs, self.num_matches, tuning.DENSE_BACKBONE_DEGREE
+        )
+
     def with_lens_params(self, params: np.ndarray) -> ViewGraph:
         """The same pixels, seen through other lenses."""
         graph = replace(

@@ -228,7 +228,10 @@ def linearize_pairs(
         if concentric:
             for j in range(num_rows):
                 block.gram[0, j] = block.gram[1, j] = 0.0
+        cost = block.gram[RESIDUAL, RESIDUAL]
         eliminate_baseline(block.gram, num_rows)
+        if fits.median_px[pair] == math.inf:  # A first baseline is rough, but about to improve.
+            median_px *= math.sqrt(max(block.gram[RESIDUAL, RESIDUAL] / (cost + 1e-300), 0.25))
         fits.median_px[pair], fits.num_inliers[pair] = median_px, num_inliers // num_axes
         _store(block.gram, matrix(cam_from_world[graph.pairs[pair, 0]]), out, pair)
 

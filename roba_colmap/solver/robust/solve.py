@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from .. import tuning
+from ..linalg.graphs import connected_components
 from ..view_graph import ViewGraph
 from .calibration import Calibration, calibrate
 from .concentric import find_concentric_groups, find_panoramas
 from .descent import Estimate, FreeLenses, descend, fit_baselines, settle
 from .gravity import level
 from .repair import repair
-from .three_views import with_groups
+from .three_views import sharing_with_pairs, with_groups
 
 
 def solve_robust(
@@ -27,14 +28,15 @@ def solve_robust(
 
     The first rotations of the frames in the mask `suspect` may be arbitrarily wrong.
     """
-    settled = settle(_start(graph, rig_from_world, suspect, max_num_iterations))
+    dense = graph.select(graph.dense_backbone)
+    settled = settle(_start(dense, rig_from_world, suspect, max_num_iterations))
     result = calibrate(Calibration.none(settled), graph, always=always_calibrate)
     result = _with_panoramas(settled, result, graph, always_calibrate)
-    result = _on_all_pairs(result, graph)
+    result = _step(_widened(result, dense, dense.backbone), graph)
     result = _with_concentric_groups(result)
     if use_groups:
         result = _with_three_views(result, graph, always_calibrate)
-    return _converge(result, graph)
+    return _converge(_widened(result, graph, graph.dense_backbone), graph)
 
 
 def _start(
@@ -62,16 +64,21 @@ def _with_panoramas(
     )
 
 
-def _on_all_pairs(result: Calibration, graph: ViewGraph) -> Calibration:
-    """Carry the estimate from the backbone over to the whole graph, and take a step there."""
-    core = result.estimate
-    whole = Estimate.start(graph, core.rig_from_world)
-    component = graph.component_of_frame[graph.frame_pairs[:, 0]]
-    panoramic = np.isin(component, component[graph.backbone][core.fits.concentric])
-    estimate = whole.with_concentric(panoramic).taking_over(core, graph.backbone)
-    estimate = descend(
-        estimate, FreeLenses.of(graph, result.refined), max_num_iterations=1, tolerance=1.0
-    )
+def _widened(result: Calibration, graph: ViewGraph, pairs: np.ndarray) -> Calibration:
+    """Carry an estimate on these pairs of a graph over to all of them."""
+    part = result.estimate
+    if len(pairs) == len(graph.pairs):
+        return result
+    place = connected_components(graph.num_images, part.graph.pairs[part.fits.concentric])
+    whole = Estimate.start(graph, part.rig_from_world)
+    whole = whole.with_concentric(place[graph.pairs[:, 0]] == place[graph.pairs[:, 1]])
+    estimate = whole.taking_over(part, pairs)
+    return replace(result, estimate=sharing_with_pairs(estimate, part.groups))
+
+
+def _step(result: Calibration, source: ViewGraph) -> Calibration:
+    free = FreeLenses.of(source, result.refined)
+    estimate = descend(result.estimate, free, max_num_iterations=1, tolerance=1.0)
     return replace(result, estimate=estimate)
 
 
@@ -85,9 +92,10 @@ def _with_three_views(result: Calibration, graph: ViewGraph, always: bool) -> Ca
     whole = with_groups(result.estimate)
     if not whole.groups:
         return result
-    core = settle(whole.select(graph.backbone), FreeLenses.of(graph, result.refined))
+    backbone = whole.graph.backbone
+    core = settle(whole.select(backbone), FreeLenses.of(graph, result.refined))
     result = calibrate(replace(result, estimate=core), graph, always=always)
-    return replace(result, estimate=whole.taking_over(result.estimate, graph.backbone))
+    return replace(result, estimate=whole.taking_over(result.estimate, backbone))
 
 
 def _converge(result: Calibration, graph: ViewGraph) -> Calibration:

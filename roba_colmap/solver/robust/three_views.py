@@ -32,12 +32,20 @@ def with_groups(estimate: Estimate) -> Estimate:
     if found is None:
         return estimate
     arrays, centres = found
-    shares = np.where(estimate.fits.concentric, 1.0, _pair_shares(graph, arrays)) / graph.overcount
     first_px = tuning.FIRST_ERROR_RATIO * estimate.noise_px
-    groups = Groups(
-        arrays, GroupFits(centres, np.full(centres.shape[:2], first_px)), first_px, shares
-    )
-    return replace(estimate, groups=fit_centres(groups, graph, cam_from_world), linearization=None)
+    fits = GroupFits(centres, np.full(centres.shape[:2], first_px))
+    groups = fit_centres(Groups(arrays, fits, first_px, np.empty(0)), graph, cam_from_world)
+    return sharing_with_pairs(estimate, groups)
+
+
+def sharing_with_pairs(estimate: Estimate, groups: Groups | None) -> Estimate:
+    """With these groups, and with the pairs' weights lowered so that no match counts twice."""
+    if groups is None:
+        return estimate
+    graph = estimate.graph
+    shares = np.where(estimate.fits.concentric, 1.0, _pair_shares(graph, groups.arrays))
+    groups = replace(groups, pair_shares=shares / graph.overcount)
+    return replace(estimate, groups=groups, linearization=None)
 
 
 def _pair_shares(graph: ViewGraph, groups: GroupArrays) -> np.ndarray:

@@ -121,14 +121,14 @@ def _cutoffs_px(
     rays: Rays, placement: Placement, points: PointFits, earlier_px: np.ndarray
 ) -> np.ndarray:
     """They follow each image's soft median, so that a misplaced image can still come back."""
-    squares, medians_px = points.errors_px**2, earlier_px / tuning.GROUP_CUTOFF_RATIO
+    squares, medians_px = points.errors_px**2, earlier_px / tuning.POINT_CUTOFF_RATIO
     for _ in range(4):
         scales = (medians_px**2).astype(np.float32)[rays.image]
         share = _image_means(rays, placement, squares / (squares + scales))
         medians_px = np.clip(medians_px * ((share + 1e-3) / (1.001 - share)) ** 0.6, 0.01, 1e4)
     seeing = np.bincount(rays.image, minlength=len(medians_px)) > 0
-    floor_px = max(tuning.GROUP_CUTOFF_RATIO * np.median(medians_px[seeing]), tuning.MIN_CUTOFF_PX)
-    return np.maximum(tuning.GROUP_CUTOFF_RATIO * medians_px, floor_px)
+    floor_px = max(tuning.POINT_CUTOFF_RATIO * np.median(medians_px[seeing]), tuning.MIN_CUTOFF_PX)
+    return np.maximum(tuning.POINT_CUTOFF_RATIO * medians_px, floor_px)
 
 
 def _weights(

@@ -42,7 +42,7 @@ def choose_tracks(rays: Rays, num_images: int) -> np.ndarray:
     """
     lengths, taken = np.diff(rays.offsets), np.ones(len(rays.offsets) - 1, bool)
     if len(rays.image) > tuning.TRACK_BUDGET:
-        quota = max(tuning.TRACK_BUDGET // num_images, tuning.MIN_QUOTA)
+        quota = max(tuning.TRACK_BUDGET // num_images, tuning.MIN_TRACKS)
         order = np.argsort(np.random.default_rng(0).random(len(lengths)) / (lengths - 0.9) ** 2)
         forests = np.tile(np.arange(num_images, dtype=np.int32), (quota, 1))
         fill_forests(order, rays.offsets, rays.image, forests, taken)
