@@ -10,6 +10,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import fields
+from importlib import import_module
 from typing import Any, NoReturn, TextIO, get_args
 
 from . import __version__
@@ -17,6 +18,7 @@ from .errors import OptionError, OutputError, RobaError
 from .mapper_flags import BOOLEANS, translate
 from .options import Method, Options, OutputType, Stage
 from .support.messages import logger, printable
+from .support.progress import activity, progress_bars
 
 _PROGRAM = "roba-colmap"
 _DATABASE_HELP = "COLMAP database with verified matches; never changed"
@@ -127,7 +129,7 @@ def _add_pipeline(parser: _Parser) -> None:
 def _add_runtime(parser: _Parser) -> None:
     parser.option("num_threads", "-1 uses every core")
     parser.option("random_seed", "-1 leaves the random choices unseeded")
-    parser.option("progress", "draw progress bars on a terminal")
+    parser.option("progress", "show progress on a terminal")
     parser.option("verbose", "show COLMAP's log")
 
 
@@ -154,7 +156,7 @@ def _build_parser() -> _Parser:
     )
     compare.path("plot_path", "FILE", "draw the figure here instead, as .png, .pdf or .svg")
     demo = command("demo", "run the whole job on a simulated scene, beside COLMAP's averaging")
-    demo.path("output_path", "OUT", "keep the model and the scene in this folder")
+    demo.path("output_path", "OUT", "keep the model, the scene and a figure in this folder")
     _add_runtime(demo)
     return parser
 
@@ -164,21 +166,13 @@ def _run(arguments: dict[str, Any]) -> object:
     options = Options(
         **{f.name: arguments.pop(f.name) for f in fields(Options) if f.name in arguments}
     )
-    if command == "refine":
-        from .api.refine import refine
-
-        return refine(**arguments, options=options)
-    if command == "mapper":
-        from .api.mapper import mapper
-
-        return mapper(**arguments, options=options)
+    with progress_bars(options.progress), activity("Loading"):
+        module = import_module(f".api.{command}", __package__)
     if command == "compare":
-        from .api.compare import compare
-
-        return compare(**arguments)
-    from .api.demo import run_demo
-
-    return run_demo(arguments.get("output_path"), options)
+        return module.compare(**arguments)
+    if command == "demo":
+        return module.run_demo(arguments.get("output_path"), options)
+    return getattr(module, command)(**arguments, options=options)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -233,9 +227,8 @@ def _discard(stream: TextIO) -> None:
 def run() -> NoReturn:
     """The program's entry point."""
     for name in ("stdin", "stdout", "stderr"):
-        if (
-            getattr(sys, name) is None
-        ):  # Closed, so the next file to be opened would take its place.
+        # If it is closed, the next file to be opened would take its place.
+        if getattr(sys, name) is None:
             setattr(sys, name, open(os.devnull, "r+"))  # noqa: SIM115
     # Collections scan the half million objects that the imports make, again and again.
     gc.set_threshold(200_000)

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from ..support.progress import activity
+
 _WINDOWS_LOCK_FILE = ".roba-colmap.lock"  # Windows cannot lock a folder.
 _POLL_S, _MAX_NUM_DENIALS = 0.05, 20
 
@@ -51,7 +53,8 @@ def _locked(folder: Path, *, shared: bool) -> Iterator[bool]:
         yield False
         return
     try:
-        _acquire(descriptor, shared)
+        with activity("Waiting for another run on the same folder"):
+            _acquire(descriptor, shared)
         yield path.exists() and os.path.samestat(os.fstat(descriptor), path.stat())
     finally:
         _release(descriptor, path)

@@ -15,8 +15,7 @@ from contextlib import suppress
 from io import BufferedIOBase
 from typing import Any, cast
 
-from tqdm import TMonitor
-
+from ..support.interpreter import command_for, has_interpreter
 from . import sqlite_child
 
 _ERRORS: dict[str, type[Exception]] = {
@@ -29,8 +28,7 @@ def endangers_locks(path: os.PathLike[str]) -> bool:
     """Whether this process has the file open, or another of its threads may open it meanwhile."""
     if sys.platform == "win32":  # There, locks belong to a handle.
         return False
-    num_threads = sum(not isinstance(thread, TMonitor) for thread in threading.enumerate())
-    return _is_open(path) or (num_threads > 1 and _has_interpreter())
+    return _is_open(path) or (threading.active_count() > 1 and has_interpreter())
 
 
 def _is_open(path: os.PathLike[str]) -> bool:
@@ -44,19 +42,14 @@ def _is_open(path: os.PathLike[str]) -> bool:
     return False
 
 
-def _has_interpreter() -> bool:
-    """In a frozen or embedding application, `sys.executable` is that application."""
-    return "python" in os.path.basename(sys.executable or "").lower()
-
-
 class ChildConnection:
     """Has one cursor: a query ends the rows of the one before."""
 
     def __init__(self, uri: str, timeout_s: float) -> None:
-        if not _has_interpreter():
+        if not has_interpreter():
             raise ValueError("this program has it open; close it, or pass the pycolmap.Database")
         self._process = subprocess.Popen(
-            [sys.executable, "-I", "-S", sqlite_child.__file__, uri, str(timeout_s)],
+            [*command_for(sqlite_child), uri, str(timeout_s)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,

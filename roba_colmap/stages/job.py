@@ -12,8 +12,21 @@ from ..errors import OptionError
 from ..options import Options
 from ..solver.kernels.compiled import compiling
 from ..support.messages import collect_warnings, logger
-from ..support.progress import progress_bars
+from ..support.progress import activity, progress_bars
 from ..support.threads import threads
+
+# What a terminal shows for a stage. Any other is shown by its name.
+_LABELS = {
+    "read": "Reading",
+    "bearings": "Computing rays",
+    "start": "Finding first rotations",
+    "refine": "Refining rotations",
+    "assess": "Estimating uncertainty",
+    "triangulate": "Finding positions and points",
+    "color": "Reading photographs",
+    "report": "Reporting",
+    "write": "Writing",
+}
 
 
 @dataclass
@@ -26,13 +39,14 @@ class Job:
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         start = time.perf_counter()
-        yield
+        with activity(_LABELS.get(name, name.replace("_", " ").capitalize())):
+            yield
         self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
 
 
 @cache  # Once in a process, however many calls compile something.
 def _explain_delay() -> None:
-    logger.warning("compiling kernels for this machine; this takes up to half a minute, once")
+    logger.warning("compiling for this machine, which takes up to a minute; later runs skip this")
 
 
 @contextmanager
