@@ -8,6 +8,7 @@ import pycolmap
 
 import roba_colmap
 from roba_colmap import Options
+from roba_colmap.cli import main
 from roba_colmap.stages.inputs import Inputs
 from roba_colmap.stages.provenance import provenance
 
@@ -18,3 +19,16 @@ def test_the_fields_are_plain_json_that_gives_the_options_back():
         found = json.loads(json.dumps(provenance(Inputs(database, Path("sparse")), options)))
     assert found["version"] == roba_colmap.__version__ and Options(**found["options"]) == options
     assert found["inputs"] == {"database_path": "pycolmap.Database", "input_path": "sparse"}
+
+
+def test_the_written_report_explains_its_run(work, monkeypatch):
+    monkeypatch.chdir(work)
+    command = "refine --database_path database.db --stop_after rotations --output_path out"
+    for num_iterations, converged in ((100, True), (1, False)):
+        assert main([*command.split(), f"--max_num_iterations={num_iterations}"]) == 0
+        report = json.loads(Path("out/report.json").read_text())
+        assert (report["format_version"], report["version"]) == (1, roba_colmap.__version__)
+        assert report["inputs"] == {"database_path": "database.db"}
+        expected = vars(Options(max_num_iterations=num_iterations)) | {"output_type": "BIN"}
+        assert report["options"] == expected and report["converged"] is converged
+        assert any("did not converge" in text for text in report["warnings"]) != converged
