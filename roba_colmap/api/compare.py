@@ -10,7 +10,8 @@ from ..colmap.poses import camera_centres, camera_rotations
 from ..errors import InputError
 from ..evaluation.alignment import Reference, summarize
 from ..evaluation.comparison import Comparison, ImageError, MatchScore
-from ..evaluation.plots import can_plot, check_plot_path, plot_comparison
+from ..evaluation.figure_file import can_plot, check_plot_path
+from ..evaluation.plots import plot_comparison
 from ..evaluation.positions import position_errors
 from ..evaluation.relative_poses import pair_accuracies
 from ..io.database import DatabaseSource, label_of
@@ -23,6 +24,7 @@ from ..stages.bearings import in_own_pixels, view_graph_of
 from ..stages.job import Job, running
 from ..stages.read import scene_from_model
 from ..stages.write import write_result
+from ..support.progress import activity
 
 _INLIER_PX = 1.0
 _NUM_BASELINE_ITERATIONS = 8
@@ -49,7 +51,7 @@ def compare(
         RobaError: For bad input or an unwritable output.
     """
     path1, path2 = Path(input_path1), Path(input_path2)
-    with running(None) as job:
+    with running(None) as job, activity("Comparing"):
         if output_path is not None:
             check_writable(Path(output_path), ["comparison.json"])
             if plot_path is None and can_plot():
@@ -94,7 +96,8 @@ def compare(
         if output_path is not None:
             write_result(Path(output_path, "comparison.json"), comparison.to_json(), "mean_l1_deg")
         if plot_path is not None:
-            plot_comparison(comparison, Path(plot_path))
+            has_centres = np.isfinite(centres[1]).any()
+            plot_comparison(comparison, other.model if has_centres else model, Path(plot_path))
         return comparison
 
 

@@ -4,6 +4,7 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
+from ..evaluation.figure_file import can_plot
 from ..evaluation.report import errors_table
 from ..io.folders import check_writable, replacing
 from ..io.model_folder import MODEL_FILES
@@ -35,8 +36,13 @@ def run_demo(output_path: str | None, options: Options) -> str:
             stop_after="rotations",
             options=replace(options, method="colmap"),
         )
+        figure = output / "report.png" if output_path is not None and can_plot() else None
         ours = refine(
-            database_path=database, output_path=output, reference_path=reference, options=options
+            database_path=database,
+            output_path=output,
+            reference_path=reference,
+            plot_path=figure,
+            options=options,
         )
     assert theirs.reference and ours.reference
     parts = [
@@ -46,4 +52,6 @@ def run_demo(output_path: str | None, options: Options) -> str:
     ]
     if output_path is not None:
         parts.append(f"The model is in {output}, and the scene and COLMAP's result in {folder}.")
+    if figure:
+        parts[-1] += f"\nThe figure is {figure}."
     return "\n\n".join(parts)

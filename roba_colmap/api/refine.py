@@ -7,7 +7,8 @@ import pycolmap
 from ..colmap.reconstruction import update_reconstruction
 from ..colmap.sound_points import without_points_behind
 from ..evaluation.alignment import Reference
-from ..evaluation.plots import check_plot_path, plot_report
+from ..evaluation.figure_file import check_plot_path
+from ..evaluation.plots import plot_report
 from ..evaluation.report import Report
 from ..io.database import DatabaseSource
 from ..options import Options, OutputType, Stage, StrPath, check_choice
@@ -105,7 +106,7 @@ def run_pipeline(
                 check_fit_to_replace(destination.folder, result, num_discarded)
             write(destination, layout, result, job)
         if plot_path is not None:
-            plot_report(result, Path(plot_path))
+            plot_report(result, models[0], scene.gravity, Path(plot_path))
         return result
 
 

@@ -127,6 +127,7 @@ def test_demo(run, work):
     theirs, ours = next(line for line in out.splitlines() if "mean, L1" in line).split()[-2:]
     assert status == 0 and float(ours) < 0.5 * float(theirs)
     assert pycolmap.Reconstruction(work / "demo").num_points3D() > 0
+    assert (work / "demo" / "report.png").stat().st_size > 10_000
 
 
 def test_help_imports_nothing_heavy():
