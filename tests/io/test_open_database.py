@@ -57,7 +57,7 @@ CALLS = {
 @pytest.mark.parametrize("by_path", [True, False])
 @pytest.mark.parametrize("call", CALLS)
 def test_the_callers_later_commits_are_seen(call, by_path, work, monkeypatch):
-    monkeypatch.setattr(threading, "enumerate", list)  # Only the open file may tell.
+    monkeypatch.setattr(threading, "active_count", lambda: 1)  # Only the open file may tell.
     with closing(pycolmap.Database.open(work / "database.db")) as database:
         CALLS[call](work, work / "database.db" if by_path else database)
         assert_commits_are_seen(database, work / "database.db")
