@@ -102,8 +102,7 @@ def run_pipeline(
             with job.stage("report"):
                 result = report(scene, solution, layout.models, job, stop_after, reference)
             if destination.in_place:
-                num_discarded = sum(image.status == "contradicts" for image in result.images)
-                check_fit_to_replace(destination.folder, result, num_discarded)
+                check_fit_to_replace(destination.folder, result)
             write(destination, layout, result, job)
         if plot_path is not None:
             plot_report(result, models[0], scene.gravity, Path(plot_path))

@@ -27,6 +27,9 @@ from .read import Scene
 REPORT_FILE = "report.json"
 _OUTDATED_FOLDER = "outdated"
 _MAX_ERROR_RATIO, _NEGLIGIBLE_PX = 2.0, 0.01
+# A rotation that moved this far was not refined but lost. In a model without tracks, that is the
+# only sign of another scene's database.
+_DISCARDED_DEG = 10.0
 
 
 @dataclass(frozen=True)
@@ -80,11 +83,16 @@ def check_output_type(destination: Destination, scene: Scene, stop_after: Stage)
         check_text_output(destination.folder, scene.names, positioned)
 
 
-def check_fit_to_replace(folder: Path, report: Report, num_discarded: int) -> None:
+def check_fit_to_replace(folder: Path, report: Report) -> None:
     """Refuse to write over the input in `folder` with a result that looks like a mistake."""
     before_px, after_px = report.reprojection_error_px.before, report.reprojection_error_px.after
-    if 2 * num_discarded > len(report.images):
-        cause = f"{num_discarded} of its {len(report.images)} rotations contradict the matches"
+    matched = [image for image in report.images if image.inlier_share is not None]
+    num_discarded = sum(
+        image.replaced or image.status == "contradicts" or image.change_deg > _DISCARDED_DEG
+        for image in matched
+    )
+    if 2 * num_discarded > len(matched):
+        cause = f"{num_discarded} of its {len(matched)} matched rotations contradict the matches"
     elif before_px is None:
         return
     elif after_px is None:
@@ -175,7 +183,7 @@ def _move_aside(destination: Destination, stale: set[str], folders: list[str]) -
         is_input = any(_is_same_folder(output / folder, path) for path in destination.inputs)
         if holds_model(output / folder) and (folder in folders or not is_input):
             target = free_name(output, f"{_OUTDATED_FOLDER}/{'model' if folder == '.' else folder}")
-            warn(f"{output}: the model of an earlier run in {folder} is moved to {target}")
+            warn(f"the earlier model in {output / folder} is moved to {output / target}")
             renamed |= {name: f"{target}/{Path(name).name}" for name in _files_of(output, folder)}
     return renamed
 

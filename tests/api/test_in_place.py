@@ -25,6 +25,16 @@ def test_the_database_of_another_scene_is_refused(motion, work, tmp_path):
     assert snapshot(work) == before
 
 
+@pytest.mark.parametrize("stop_after", ["rotations", "triangulation"])
+def test_nor_does_it_replace_a_model_without_tracks(stop_after, work, tmp_path):
+    """It covers only half of the images, and the others must not outvote those."""
+    other = save(make_scene("ring", 4), tmp_path / "other") / "database.db"
+    before = snapshot(work)
+    with pytest.raises(OutputError, match="of its 4 matched rotations contradict"):
+        refine(work, database=other, model="reference", output="reference", stop_after=stop_after)
+    assert snapshot(work) == before
+
+
 def test_a_much_worse_result_does_not_replace_the_input(work):
     for name in ("model", "sparse/0"):
         model = pycolmap.Reconstruction(work / "text")
@@ -41,13 +51,19 @@ def test_a_much_worse_result_does_not_replace_the_input(work):
 
 def test_the_limits_for_replacing_the_input(work):
     report = replace(refine(work, model="model"), reprojection_error_px=BeforeAfter(0.5, 1.0))
-    check_fit_to_replace(work, report, num_discarded=4)
-    with pytest.raises(OutputError, match="5 of its 8 rotations"):
-        check_fit_to_replace(work, report, num_discarded=5)
+
+    def with_first(count, **fields):
+        changed = [replace(image, **fields) for image in report.images[:count]]
+        return replace(report, images=changed + report.images[count:])
+
+    for sign in ({"status": "contradicts"}, {"replaced": True}, {"change_deg": 10.1}):
+        check_fit_to_replace(work, with_first(4, **sign))
+        with pytest.raises(OutputError, match="5 of its 8 matched rotations"):
+            check_fit_to_replace(work, with_first(5, **sign))
     for after_px, cause in ((1.01, "from 0.500 to 1.010 px"), (None, "none of its points")):
         worse = replace(report, reprojection_error_px=BeforeAfter(0.5, after_px))
         with pytest.raises(OutputError, match=cause):
-            check_fit_to_replace(work, worse, num_discarded=0)
+            check_fit_to_replace(work, worse)
 
 
 def test_a_model_named_by_its_parent_is_replaced_where_it_is(work):
