@@ -197,13 +197,19 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _answer(argv: Sequence[str] | None) -> str:
     words = list(sys.argv[1:] if argv is None else argv)
+    if words[:1] == ["global_mapper"]:  # So that only the program's name changes in a script.
+        words[0] = "mapper"
     words, overruled = translate(words) if words[:1] == ["mapper"] else (words, {})
     try:
-        arguments = vars(_build_parser().parse_args(words)) | overruled
+        known, unknown = _build_parser().parse_known_args(words)
     except SystemExit:  # It has printed the help or the version.
         _show("")
         raise
-    return f"{_run(arguments)}\n"
+    if unknown:  # argparse would point to the program's help, which lists no flags.
+        raise OptionError(
+            f"unrecognized arguments: {' '.join(unknown)} (see {_PROGRAM} {known.command} --help)"
+        )
+    return f"{_run(vars(known) | overruled)}\n"
 
 
 def _show(text: str) -> None:

@@ -86,10 +86,11 @@ def test_flags_that_choose_models(flags, expected, several, tmp_path):
         ),
     ],
 )
-def test_colmaps_flags_are_honoured(flags, arguments, options, monkeypatch):
+@pytest.mark.parametrize("command", ["mapper", "global_mapper"])
+def test_colmaps_flags_are_honoured(command, flags, arguments, options, monkeypatch):
     calls = []
     monkeypatch.setattr("roba_colmap.api.mapper.mapper", lambda **given: calls.append(given))
-    assert main(["mapper", "--database_path=db", "--output_path", "out", *flags.split()]) == 0
+    assert main([command, "--database_path=db", "--output_path", "out", *flags.split()]) == 0
     expected = {"database_path": "db", "output_path": "out", "options": Options(**options)}
     assert calls == [expected | arguments]
 
@@ -107,7 +108,7 @@ def test_colmaps_flags_are_honoured(flags, arguments, options, monkeypatch):
         ("--Mapper.num_threads --verbose 1", "--Mapper.num_threads needs a value"),
         ("--Mapper.ba_global_function_tolerance nan", "ba_function_tolerance must be"),
         ("--max_num_models 0", "max_num_models must be"),
-        ("--input_path sparse/0", "--input_path"),
+        ("--input_path sparse/0", "--input_path sparse/0 (see roba-colmap mapper --help)"),
     ],
 )
 def test_other_flags_are_refused_by_name(flags, message, capsys):
