@@ -1,0 +1,92 @@
+"""Each recipe's commands, as the manual prints them, on rendered photographs."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pycolmap
+import pytest
+from photographs import FOCAL_PX, photograph, true_camera
+from programs import blocks, by_program, by_pycolmap, run_commands, sections
+from scenes import make_poses, perturb, write
+
+from roba_colmap import compare
+from roba_colmap.io.model_folder import write_model
+from roba_colmap.simulation.writer import SimulatedScene, truth
+from roba_colmap.solver.linalg.rotations import exp
+
+RECIPES = sections("docs/recipes.md")
+MAX_ERROR_DEG = 0.3
+
+
+@pytest.fixture(params=[by_pycolmap, by_program])
+def colmap(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(pycolmap.logging, "minloglevel", 2)
+    return request.param
+
+
+def shoot(rig=False):
+    """Write images/, and their true poses as truth/."""
+    rotations, centres = make_poses(np.random.default_rng(0), "arc", 3 if rig else 5)
+    centres *= [0.6, 1.0, 1.0]
+    names = [f"{index}.jpg" for index in range(len(centres))]
+    if rig:
+        names = [f"{side}/{name}" for side in ("left", "right") for name in names]
+        centres = np.vstack([centres, centres + 0.6 * rotations[:, 0]])
+        rotations = np.vstack([rotations, exp(np.array([0.0, 0.1, 0.0])) @ rotations])
+    photograph(Path("images"), names, rotations, centres)
+    model = truth(SimulatedScene([true_camera()] * len(names), rotations, centres, [], []))
+    images = {i: replace(image, name=names[i - 1]) for i, image in model.images.items()}
+    write_model(Path("truth"), replace(model, images=images), "BIN")
+
+
+def checked(folder):
+    comparison, model = compare(folder, "truth"), pycolmap.Reconstruction(folder)
+    assert comparison.only_in_model2 == [] and comparison.mean_l1_deg < MAX_ERROR_DEG
+    assert comparison.positions.mean < 0.02 * comparison.positions.spread
+    assert model.num_points3D() > 200
+    return model
+
+
+def test_every_recipe_has_a_test():
+    assert len(RECIPES) == sum(name.startswith("test_recipe_") for name in globals())
+
+
+def test_recipe_splatting(colmap):
+    shoot()
+    run_commands(RECIPES["Splatting or dense reconstruction"], colmap)
+    model = checked("dense/sparse")
+    red, _, blue = np.mean([point.color for point in model.points3D.values()], axis=0)
+    assert red == pytest.approx(2 * blue, rel=0.1) and red > 50
+    assert {camera.model_name for camera in model.cameras.values()} == {"PINHOLE"}
+    assert len(list(Path("dense/images").iterdir())) == 5
+
+
+def test_recipe_video(colmap):
+    shoot()
+    run_commands(RECIPES["Video"], colmap)
+    assert checked("sparse/0").num_cameras() == 1 and Path("report.png").is_file()
+
+
+def test_recipe_drone(colmap):
+    shoot()
+    run_commands(RECIPES["Drone block"], colmap)
+    assert {camera.model_name for camera in checked("sparse/0").cameras.values()} == {"RADIAL"}
+
+
+def test_recipe_rig(colmap):
+    shoot(rig=True)
+    Path("rig.json").write_text(*blocks(RECIPES["Rig"], "json"))
+    run_commands(RECIPES["Rig"], colmap)
+    model = checked("sparse/0")
+    assert (model.num_rigs(), model.num_reg_frames()) == (1, 3)
+
+
+def test_recipe_network(colmap):
+    shoot()
+    rough = perturb(pycolmap.Reconstruction("truth"), 2.0)
+    rough.camera(1).focal_length = 1.1 * FOCAL_PX
+    write(rough, Path("network"))
+    run_commands(RECIPES["A network's poses"], colmap)
+    assert checked("refined").camera(1).focal_length == pytest.approx(FOCAL_PX, rel=0.02)
