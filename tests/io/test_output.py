@@ -124,10 +124,11 @@ def test_an_unwritable_output_is_found_before_reading(work):
         refine(work, database="missing.db")
 
 
-def shape(value):
+def types_by_path(value, path=""):
     if isinstance(value, dict):
-        return {key: shape(item) for key, item in value.items()}
-    return [shape(value[0])] if isinstance(value, list) and value else type(value).__name__
+        return set().union(*(types_by_path(item, f"{path}/{key}") for key, item in value.items()))
+    items = types_by_path(value[0], f"{path}/0") if isinstance(value, list) and value else set()
+    return {(path, type(value).__name__), *items}
 
 
 def test_the_json_formats_are_still_version_1(work):
@@ -143,9 +144,7 @@ def test_the_json_formats_are_still_version_1(work):
         stored = json.loads((Path(__file__).parents[1] / "format_version_1" / name).read_text())
         current = json.loads((work / "out" / name).read_text())
         assert current["format_version"] == 1
-        assert {key: shape(current[key]) for key in stored if key != "warnings"} == {
-            key: shape(value) for key, value in stored.items() if key != "warnings"
-        }
+        assert types_by_path(stored) <= types_by_path(current)
 
 
 def test_sub_folders_never_replace_a_model_that_is_not_ours(work, tmp_path):
