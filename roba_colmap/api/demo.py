@@ -11,6 +11,7 @@ from ..io.model_folder import MODEL_FILES
 from ..options import Options
 from ..simulation.paper import SETTINGS, simulate
 from ..simulation.writer import write_database, write_truth
+from ..support.messages import collect_warnings
 from .refine import refine
 
 _SETTING = "Fewer views"
@@ -29,13 +30,15 @@ def run_demo(output_path: str | None, options: Options) -> str:
             write_database(new / "database.db", scene)
         write_truth(folder / "reference", scene)
         database, reference = folder / "database.db", folder / "reference"
-        theirs = refine(
-            database_path=database,
-            output_path=folder / "colmap",
-            reference_path=reference,
-            stop_after="rotations",
-            options=replace(options, method="colmap"),
-        )
+        with collect_warnings() as about_theirs:
+            theirs = refine(
+                database_path=database,
+                output_path=folder / "colmap",
+                reference_path=reference,
+                stop_after="rotations",
+                options=replace(options, method="colmap"),
+            )
+            about_theirs.clear()  # They would seem to be about our result.
         figure = output / "report.png" if output_path is not None and can_plot() else None
         ours = refine(
             database_path=database,

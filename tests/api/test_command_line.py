@@ -123,7 +123,8 @@ def test_names_stay_text_in_the_terminal_and_the_figure(run, work):
 
 
 def test_demo(run, work):
-    status, out, _ = run("demo --output_path demo")
+    status, out, err = run("demo --output_path demo")
+    assert "doubtful" not in err
     theirs, ours = next(line for line in out.splitlines() if "mean, L1" in line).split()[-2:]
     assert status == 0 and float(ours) < 0.5 * float(theirs)
     assert pycolmap.Reconstruction(work / "demo").num_points3D() > 0
