@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
 
 _MAX_NAMED_IMAGES, _MAX_NAME_LENGTH = 25, 16
-_MAX_NUM_ARROWS, _MAX_NAMED_LINKS = 100, 5
+_MAX_NUM_ARROWS, _MAX_NAMED_LINKS = 100, 3
 _NEGLIGIBLE = 1e-6  # Below this is rounding, which would stretch a log scale over many decades.
 _MIN_RATIO = 3.0  # Between the ends of a log scale, so that equal values look equal.
 _ORANGE, _BLUE, _GREY, _RED = "#c4763a", "#1f5f9e", "#8c8c8c", "#d62728"
