@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
-_MAX_NAMED_IMAGES, _MAX_NAME_LENGTH = 25, 16
+_MAX_NAMED_IMAGES, _MAX_NAME_LENGTH = 25, 22
 _MAX_NUM_ARROWS, _MAX_NAMED_LINKS = 100, 3
 _NEGLIGIBLE = 1e-6  # Below this is rounding, which would stretch a log scale over many decades.
 _MIN_RATIO = 3.0  # Between the ends of a log scale, so that equal values look equal.
