@@ -95,7 +95,8 @@ def run_pipeline(
 
         solution = refine_start(scene, first_rotations(scene, job), job)
         models = position(scene, solution, stop_after, job)
-        models = adjust(scene, numbered.choose(models) if numbered else models, stop_after, job)
+        models = numbered.choose(models) if numbered else models
+        models = adjust(scene, solution, models, stop_after, job)
         models = color(list(map(without_points_behind, models)), inputs.photos, job)
 
         with laid_out(destination, models) as layout:

@@ -8,15 +8,20 @@ from ..io.model import Model
 from ..solver import tuning
 from ..solver.linalg.graphs import connected_components, group_indices
 from ..solver.linalg.rotations import inverse
-from ..solver.structure.world_frame import fit_similarity, fit_turn
+from ..solver.robust.descent import Estimate
+from ..solver.robust.gravity import turn_to_level
+from ..solver.structure.baselines import signed_directions
+from ..solver.structure.world_frame import fit_similarity, fit_turn, fit_turn_to_path
 from .bearings import unproject
-from .poses import frame_centres, frame_of_image, frame_rotations, with_poses
+from .poses import (
+    camera_centres,
+    camera_rotations,
+    frame_centres,
+    frame_of_image,
+    frame_rotations,
+    with_poses,
+)
 from .tracks import Observations
-
-
-def has_metric_rig(model: Model) -> bool:
-    """Whether a known distance within a rig sets the scale."""
-    return any(np.linalg.norm(pose.translation) > 0.0 for pose in model.known_sensor_poses)
 
 
 def facing_points(model: Model, component_of_frame: np.ndarray) -> Model:
@@ -38,6 +43,33 @@ def facing_points(model: Model, component_of_frame: np.ndarray) -> Model:
     return with_poses(model, rotations, frame_centres(model))
 
 
+def facing_centres(model: Model, estimate: Estimate) -> Model:
+    """Turn each component's frames together, until their baselines lead from centre to centre."""
+    usable = estimate.select(estimate.consistent & ~estimate.fits.concentric)
+    links = usable.select(usable.graph.backbone)
+    graph, rotations, component = links.graph, frame_rotations(model), estimate.component_of_frame
+    directions, _ = signed_directions(graph, graph.cam_from_world(rotations), links.fits.baselines)
+    steps = np.diff(camera_centres(model)[graph.pairs], axis=1)[:, 0]
+    across = np.flatnonzero(
+        (np.linalg.norm(steps, axis=1) > 0.0) & np.ptp(graph.frame_pairs, axis=1).astype(bool)
+    )
+    pairs_by_component = group_indices(component[graph.frame_pairs[across, 0]])
+    for frames, rows in zip(group_indices(component), pairs_by_component, strict=False):
+        if len(rows):
+            pairs = across[rows]
+            rotations[frames] @= inverse(
+                fit_turn_to_path(directions[pairs], steps[pairs], len(frames))
+            )
+    return with_poses(model, rotations, frame_centres(model))
+
+
+def levelled(model: Model, gravity: np.ndarray) -> Model:
+    """Tilt it as a whole, until its (images, 3) readings point along +Y."""
+    turn = turn_to_level(np.einsum("nji,nj->ni", camera_rotations(model), gravity))
+    model = replace(model, points=replace(model.points, xyz=model.points.xyz @ turn.T))
+    return with_poses(model, frame_rotations(model) @ turn.T, frame_centres(model) @ turn.T)
+
+
 def _view(
     model: Model, seen: Observations, image_id: int, start: int, stop: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -50,8 +82,13 @@ def _view(
     return rays[usable], offsets[usable]
 
 
-def in_world_frame_of(old: Model, model: Model, *, rotate: bool) -> Model:
-    """Move each connected part of the model back onto its old centres and points."""
+def in_world_frame_of(
+    old: Model, model: Model, *, rotate: bool, is_metric: np.ndarray | bool
+) -> Model:
+    """Move each connected part of the model back onto its old centres and points.
+
+    Frames that are `is_metric` keep their new scale.
+    """
     old_centres, points = frame_centres(old), model.points
     placed = old_centres[np.isfinite(old_centres[:, 0])]
     if not (len(placed) and np.ptp(placed, axis=0).any()):
@@ -67,10 +104,11 @@ def in_world_frame_of(old: Model, model: Model, *, rotate: bool) -> Model:
     num_frames, rotations = len(old_centres), frame_rotations(model)
     frames = frame_of_image(model)[model.image_of_observation]
     edges = np.column_stack([frames, num_frames + points.point_of_observation])
-    rescale = not has_metric_rig(model)
+    is_metric = np.broadcast_to(is_metric, num_frames)
     for members in group_indices(connected_components(len(target), edges)):
         known = members[np.isfinite(target[members, 0])]
         if len(known) > 1:
+            rescale = not is_metric[members[0]]
             fit = fit_similarity(positions[known], target[known], rotate=rotate, rescale=rescale)
             positions[members] = fit.apply(positions[members])
             rotations[members[members < num_frames]] @= fit.rotation.T

@@ -38,11 +38,23 @@ TIE_PER_MATCH = 0.03  # Two starts fit alike if their residuals are within 3 % o
 L1_FLOORS_DEG = (20.0, 10.0, 5.0, 2.0, 1.0, 0.5, 0.5, 0.5)
 AVERAGING_CUTOFFS_DEG = (5.0, 5.0, 5.0)
 
+# ---- Given rotations
+
+REPAIR_RATIO = 1.5  # They fit a pair unless its residual is this many times that of our own start.
+REPLACED_DEG = 10.0  # A rotation that ends this far away was not refined, but replaced.
+
+# ---- Gravity
+
+GRAVITY_CUTOFF = 3.0  # A reading's weight falls off at this many standard deviations.
+MIN_GRAVITY_NOISE_RAD = np.radians(0.05)  # Few readings can seem to agree better than sensors do.
+GRAVITY_GAIN = 4.0  # Real matches drift about twice as far as their noise suggests.
+
 # ---- Weights
 
 CUTOFF_RATIO = 4.5  # A match's weight falls off at this many soft medians, or 2.75 sigma.
 PAIR_CUTOFF_RATIO = 2.0  # A whole pair's does where its median is this many times the noise.
 MAX_CONSISTENT_RATIO = 5.0  # Beyond this ratio a pair has under 3 % of the usual weight.
+BRIDGE_RATIO = 2.0  # The only pair between two parts may be this much worse. Chance is far worse.
 VERIFIED_PX = 2.0  # Half of COLMAP's inlier threshold: a median that a correct pair can have.
 INLIER_SIGMAS = 4.0  # Real keypoint noise has heavier tails than Gaussian noise.
 PARALLAX_CUTOFF = 2.5  # In standard deviations of a pair's parallax, for the cautious descent.
@@ -63,9 +75,8 @@ TOLERANCE_SMALL, TOLERANCE_LARGE, MAX_SMALL_MATCHES = 0.08, 1.0, 2_000_000
 
 # ---- The baselines' lengths
 
-MIN_SHARED_KEYPOINTS = (
-    3  # For the ratio of two lengths: the fewest whose median survives one error.
-)
+# For the ratio of two lengths: the fewest whose median survives one error.
+MIN_SHARED_KEYPOINTS = 3
 MIN_LENGTH_DEVIATION = 0.02  # Of a log length. Errors in the rotations leave about this much.
 AMPLE_PARALLAX = 0.2  # A baseline over its points' distance. Longer ones tell no more of depth.
 # Powers of Cauchy's weight in a robust fit: least squares, then the L1 norm, then Cauchy's loss.
@@ -87,7 +98,7 @@ MAX_CENTRE_STEP = 1.0  # In the points' distance: as far as the linearisation ho
 GROUP_CUTOFF_RATIO = 3.0  # An observation's weight falls off at this many medians.
 MEMBER_CUTOFF_RATIO = 2.0  # A member's does where its median is this many times the noise.
 
-# ---- Points
+# ---- Points within groups
 
 NUM_POINT_ITERATIONS = 2  # From the linear start. With one, wrong observations keep their weight.
 BEHIND_RATIO = 5.0  # A point is distrusted where it lies this many deviations behind its views.
@@ -142,7 +153,35 @@ MIN_WEAK_LINK_DEG = 0.1  # Likewise for a link, which has the errors of two imag
 # The whole result is doubtful above this median uncertainty, or below this share of inliers.
 DOUBTFUL_DEG, MIN_INLIER_SHARE = 0.5, 0.6
 
+# ---- Centres and points
+
+# Of a baseline, in radians. Errors in the rotations leave this much.
+MIN_DIRECTION_DEVIATION = 0.01
+MIN_BRACE_RAD = np.radians(5.0)  # Baselines that meet at less do not fix where a part stands.
+TRACK_BUDGET = 100_000  # Observations. More no longer move the centres.
+FIRST_CUTOFF_RAD = np.radians(1.0)  # The loss's scale, until the errors themselves are known.
+MIN_CUTOFF_PX = 1.0  # Two-view points fit too well for their errors to tell the noise.
+# In cutoffs. In choosing a point, an observation this far off counts half lost.
+OUTLIER_RATIO = 2.0
+# Pairs of rays. With a third of a track wrong, one is clean 97 % of the time.
+NUM_POINT_SAMPLES = 6
+MAX_POINT_STEPS = 5  # From two rays, three are the rule.
+FAR_PARALLAX_RAD = 1e-3  # Rays that diverge give a point as far away as if they met at this angle.
+# Of its image's typical distance. A nearer point gets no more leverage than that.
+NEAR_RATIO = 0.1
+MAX_CENTRE_STEPS, CENTRE_TOLERANCE = 12, 2e-3  # The latter is the share by which the cost falls.
+FIRST_DAMPING = 1e-9  # Along the rays. More would stiffen the scale along a video.
+MAX_ERROR_PX, MIN_PARALLAX_RAD = 4.0, np.radians(1.0)  # As in COLMAP's global mapper.
+SPREAD = 4.0  # Of the centres of a model without a scale: about what COLMAP's mappers give it.
+NUM_RIG_ITERATIONS = 4  # Of reweighting, against frames with a misplaced image.
+# Offsets within rigs fix the scale if leaving them out would move the observations by this much.
+MIN_OFFSET_PX = 1.0
+
 # ---- The world frame
 
 MAX_FACING_POINTS = 500  # Of each image. More no longer sharpen the one rotation that is fitted.
+MAX_BASELINE_MISS_DEG = 30.0  # If the typical baseline misses by more, the centres are wrong.
+MIN_TURN_SIGMAS = 3.0  # A smaller turn towards the centres may be their own error.
+# A path's bends settle the roll about it if centres and baselines agree this well on them.
+MIN_BEND_CORRELATION = 0.7
 MAX_MISS_DEG = 10.0  # If the typical ray misses its point by more, the points are placeholders.
