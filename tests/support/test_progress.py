@@ -70,14 +70,14 @@ def test_any_stage_shows_a_running_clock_and_leaves_only_the_warnings(work):
 from roba_colmap.cli import main
 from roba_colmap.api import refine
 from roba_colmap.support.messages import warn
-def adjust(scene, models, stop_after, job):
+def color(models, photos, job):
     warn("late")
     with job.stage("new_stage"):
         wait()
         for _ in steps("Loop", range(4)):
             wait()
     return models
-refine.adjust = adjust
+refine.color = color
 main("refine --input_path reference --database_path database.db --output_path out".split())
 """
     with on_terminal(program, cwd=work) as terminal:
