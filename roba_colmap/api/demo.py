@@ -4,12 +4,14 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
+from ..evaluation.figure_file import can_plot
 from ..evaluation.report import errors_table
 from ..io.folders import check_writable, replacing
 from ..io.model_folder import MODEL_FILES
 from ..options import Options
 from ..simulation.paper import SETTINGS, simulate
 from ..simulation.writer import write_database, write_truth
+from ..support.messages import collect_warnings
 from .refine import refine
 
 _SETTING = "Fewer views"
@@ -28,15 +30,22 @@ def run_demo(output_path: str | None, options: Options) -> str:
             write_database(new / "database.db", scene)
         write_truth(folder / "reference", scene)
         database, reference = folder / "database.db", folder / "reference"
-        theirs = refine(
-            database_path=database,
-            output_path=folder / "colmap",
-            reference_path=reference,
-            stop_after="rotations",
-            options=replace(options, method="colmap"),
-        )
+        with collect_warnings() as about_theirs:
+            theirs = refine(
+                database_path=database,
+                output_path=folder / "colmap",
+                reference_path=reference,
+                stop_after="rotations",
+                options=replace(options, method="colmap"),
+            )
+            about_theirs.clear()  # They would seem to be about our result.
+        figure = output / "report.png" if output_path is not None and can_plot() else None
         ours = refine(
-            database_path=database, output_path=output, reference_path=reference, options=options
+            database_path=database,
+            output_path=output,
+            reference_path=reference,
+            plot_path=figure,
+            options=options,
         )
     assert theirs.reference and ours.reference
     parts = [
@@ -46,4 +55,6 @@ def run_demo(output_path: str | None, options: Options) -> str:
     ]
     if output_path is not None:
         parts.append(f"The model is in {output}, and the scene and COLMAP's result in {folder}.")
+    if figure:
+        parts[-1] += f"\nThe figure is {figure}."
     return "\n\n".join(parts)
