@@ -64,7 +64,7 @@ MAX_NOISE_SAMPLES = 20_000  # Pairs. They give the median to 1 %.
 # ---- Descent
 
 BACKBONE_DEGREE = 6  # The early work needs only a well-connected subset of the pairs.
-DENSE_BACKBONE_DEGREE = 18  # Tracks need more, but no more than this.
+DENSE_BACKBONE_DEGREE = 15  # Tracks need more, but no more than this.
 SEARCH_RATIO = 2.0  # A pair looks for another baseline while its median is this above the noise.
 NUM_BASELINE_SAMPLES = 12  # Of two matches. One is clean 97 % of the time at half outliers.
 MAX_BASELINE_STEP_RAD = 0.3  # As far as the linearisation holds.
@@ -92,7 +92,7 @@ GROUP_BUDGET = 60_000  # Observations in all groups together. Small scenes can a
 MIN_QUOTA = 100  # Observations for each member, however large the scene.
 PAIR_QUOTA = 15  # Points for each two members, or the longest tracks would leave weak links bare.
 # Within a group, a pair keeps this much weight for matches that the group lacks, and some always.
-LEFTOVER_SHARE, MIN_PAIR_SHARE = 0.3, 0.05
+LEFTOVER_SHARE, MIN_PAIR_SHARE = 0.3, 0.15
 FIRST_ERROR_RATIO = 4.0  # Chained centres reproject about this many times worse than pairs fit.
 NUM_CENTRE_ITERATIONS = 2  # They bring chained centres to where the rotations may be freed.
 MAX_CENTRE_STEP = 1.0  # In the points' distance: as far as the linearisation holds.
@@ -105,7 +105,7 @@ NUM_POINT_ITERATIONS = 2  # From the linear start. With one, wrong observations 
 BEHIND_RATIO = 5.0  # A point is distrusted where it lies this many deviations behind its views.
 # Some tracks are noisier than others throughout. Each one's own variance weighs against the
 # common one as if that came from this many observations.
-TRACK_PRIOR_VIEWS = 3.0
+TRACK_PRIOR_VIEWS = 1.5
 
 # ---- Self-calibration
 

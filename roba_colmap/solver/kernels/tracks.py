@@ -17,28 +17,48 @@ class Rings(NamedTuple):
     length: np.ndarray  # Of each track. At first 1.
     last_image: np.ndarray  # Of each track. At first its keypoint's.
     rival: np.ndarray  # The last longer track that a track conflicted with. At first -1.
+    marks: (
+        np.ndarray
+    )  # (keypoints,) uint16: each image's Bloom filter of the tracks that it joined.
+
+
+@inline
+def _mark_of(keypoint_offsets: np.ndarray, image: int, track: int) -> tuple[int, int]:
+    """An index into `marks` and a bit, by Knuth's multiplicative hash."""
+    start, mixed = keypoint_offsets[image], track * 2654435761 & 0xFFFFFFFF
+    return start + (mixed * (keypoint_offsets[image + 1] - start) >> 32), 1 << (mixed >> 7 & 15)
+
+
+@inline
+def _has(keypoint_offsets: np.ndarray, rings: Rings, track: int, image: int) -> bool:
+    """Two cheap tests rule out most images. Scanning the rest is faster than walking a long track."""
+    if image > rings.last_image[track]:
+        return False
+    index, bit = _mark_of(keypoint_offsets, image, track)
+    found = rings.image[track] == image
+    if rings.marks[index] & bit:
+        tracks = rings.track[keypoint_offsets[image] : keypoint_offsets[image + 1]]
+        for i in range(len(tracks)):
+            found |= tracks[i] == track
+    return found
 
 
 @inline
 def _conflict(keypoint_offsets: np.ndarray, rings: Rings, short: int, long: int) -> bool:
-    """Scanning an image's keypoints in a row is much faster than walking a long track."""
     keypoint = short
     for _ in range(rings.length[short]):
-        image, found = rings.image[keypoint], 0
-        if image <= rings.last_image[long]:
-            tracks = rings.track[keypoint_offsets[image] : keypoint_offsets[image + 1]]
-            for i in range(len(tracks)):
-                found |= tracks[i] == long
-        if found:
+        if _has(keypoint_offsets, rings, long, rings.image[keypoint]):
             return True
         keypoint = rings.following[keypoint]
     return False
 
 
 @inline
-def _join(rings: Rings, short: int, long: int) -> None:
+def _join(keypoint_offsets: np.ndarray, rings: Rings, short: int, long: int) -> None:
     keypoint, following = short, rings.following
     for _ in range(rings.length[short]):
+        index, bit = _mark_of(keypoint_offsets, rings.image[keypoint], long)
+        rings.marks[index] |= bit
         rings.track[keypoint], keypoint = long, following[keypoint]
     following[short], following[long] = following[long], following[short]
     rings.length[long] += rings.length[short]
@@ -63,7 +83,7 @@ def link_keypoints(
             if rings.rival[short] == long or _conflict(graph.keypoint_offsets, rings, short, long):
                 rings.rival[short] = long
             else:
-                _join(rings, short, long)
+                _join(graph.keypoint_offsets, rings, short, long)
 
 
 @kernel

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from ...support.threads import meanwhile
 from .. import tuning
 from ..kernels.groups import GroupArrays, GroupFits
 from ..structure.baselines import measure_baselines
@@ -25,10 +26,11 @@ def with_groups(estimate: Estimate) -> Estimate:
         return estimate
     cam_from_world = graph.cam_from_world(estimate.rig_from_world)
     is_inlier, _ = find_inliers(estimate, estimate.inlier_px)
+    tracks = meanwhile(build_tracks, graph, is_inlier)
     baselines = measure_baselines(
         links.graph, cam_from_world, links.fits.baselines, is_inlier, estimate.noise_px
     )
-    found = find_groups(links.graph, baselines, build_tracks(graph, is_inlier))
+    found = find_groups(links.graph, baselines, tracks())
     if found is None:
         return estimate
     arrays, centres = found

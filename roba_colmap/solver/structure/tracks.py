@@ -28,7 +28,15 @@ def build_tracks(graph: ViewGraph, is_inlier: np.ndarray) -> Tracks:
     later_image = np.maximum(graph.pairs[:, 0], graph.pairs[:, 1])
     order = np.lexsort((-graph.num_matches, later_image))
     own, image = np.arange(len(graph.bearings), dtype=index_type), graph.image_of_keypoints()
-    rings = Rings(image, own, own.copy(), np.ones_like(own), image.copy(), np.full_like(own, -1))
+    rings = Rings(
+        image,
+        own,
+        own.copy(),
+        np.ones_like(own),
+        image.copy(),
+        np.full_like(own, -1),
+        np.zeros(len(own), np.uint16),
+    )
     link_keypoints(graph.arrays, order, is_inlier, rings)
     founders, number = np.flatnonzero(rings.length > 1), rings.rival
     number[:], number[founders] = -1, np.arange(len(founders))
