@@ -62,6 +62,7 @@ def make_scene(
     outliers=0.0,
     points=None,
     poses=None,
+    max_depth=np.inf,
     seed=0,
 ):
     rng = np.random.default_rng(seed)
@@ -75,7 +76,7 @@ def make_scene(
         pixels = camera.img_from_cam(rays)
         seen = np.all((pixels > 0) & (pixels < (camera.width, camera.height)), axis=1)
         cosines = np.sum(unproject(camera, pixels) * rays, axis=1) / np.linalg.norm(rays, axis=1)
-        visible.append(seen & (cosines > 0.9999))
+        visible.append(seen & (cosines > 0.9999) & (rays[:, 2] < max_depth))
         keypoints.append((pixels + rng.normal(0, noise_px, pixels.shape))[visible[-1]])
     visible = np.array(visible)
     index = np.cumsum(visible, axis=1) - 1
@@ -184,3 +185,36 @@ def snapshot(folder):
         and hashlib.sha256(path.read_bytes()).hexdigest()
         for path in folder.rglob("*")
     }
+
+
+def centres_in(path):
+    model = pycolmap.Reconstruction(path)
+    return np.array([model.image(i).projection_center() for i in sorted(model.images)])
+
+
+def rotations_in(path):
+    model = pycolmap.Reconstruction(path)
+    poses = (model.image(i).cam_from_world() for i in sorted(model.images))
+    return np.array([pose.rotation.matrix() for pose in poses])
+
+
+def centre_errors(path, truth):
+    """After a similarity, in the truth's unit."""
+    centres = centres_in(path)
+    a, b = centres - centres.mean(axis=0), truth - truth.mean(axis=0)
+    u, s, vt = np.linalg.svd(a.T @ b)
+    return np.linalg.norm(s.sum() / np.sum(a**2) * a @ u @ vt - b, axis=1)
+
+
+def make_drive(count=40, *, reach=4, turn_deg=0.0, density=25, seed=0, **arguments):
+    """Forward along a street, one unit a frame, with each frame matched to the next few."""
+    rng = np.random.default_rng(seed)
+    heading = np.radians(turn_deg) * np.clip(np.arange(count + 15) / count, 0, 1)
+    cam_from_world = exp(np.outer(-heading, [0, 1, 0]))
+    path = np.cumsum(cam_from_world[:, 2], axis=0)
+    beside = rng.uniform([-6, -4, 0], [6, 2, 1], (len(path), density, 3))
+    beside[..., 0] += 2 * np.sign(beside[..., 0])
+    points = (path[:, None] + beside @ cam_from_world).reshape(-1, 3)
+    poses = random_turns(rng, count, 0.5) @ cam_from_world[:count], path[:count]
+    scene = make_scene(count=count, poses=poses, points=points, max_depth=15, **arguments)
+    return replace(scene, pairs=[p for p in scene.pairs if p.image2 - p.image1 <= reach])

@@ -65,7 +65,7 @@ def _shifted(model: Model, shift: np.ndarray) -> Model:
 
 
 def offsets_fix_scale(model: Model, camera_ids: Collection[int]) -> bool:
-    """Whether one of these cameras is far enough from its rig's origin for its points to show it."""
+    """Whether one of these cameras is so far from its rig's origin that the points show it."""
     image = model.image_of_observation
     distances = np.linalg.norm(
         model.points.xyz[model.points.point_of_observation] - camera_centres(model)[image], axis=1

@@ -33,7 +33,7 @@ def mounts_of(model: Model) -> tuple[Mounts, list[tuple[int, int]]]:
 
 
 def with_offsets(model: Model, offsets: Mapping[tuple[int, int], np.ndarray]) -> Model:
-    """The cameras' centres within their rigs, by rig id and camera id. Known ones stay as they are."""
+    """From the cameras' centres in their rigs, by rig id and camera id. Known ones stay."""
     poses = {}
     for rig_id, rig in model.rigs.items():
         for (kind, camera_id), pose in rig.sensor_from_rig.items():

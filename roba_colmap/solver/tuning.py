@@ -47,7 +47,7 @@ REPLACED_DEG = 10.0  # A rotation that ends this far away was not refined, but r
 
 GRAVITY_CUTOFF = 3.0  # A reading's weight falls off at this many standard deviations.
 MIN_GRAVITY_NOISE_RAD = np.radians(0.05)  # Few readings can seem to agree better than sensors do.
-GRAVITY_GAIN = 4.0  # Real matches drift about twice as far as their noise suggests.
+GRAVITY_GAIN = 2.0  # On its weight, as real matches drift further than their noise suggests.
 
 # ---- Weights
 

@@ -1,4 +1,4 @@
-"""Where the frames first stand: where the scene has them, or where the pairs' baselines put them."""
+"""Where the cameras first stand, by the pairs' baselines."""
 
 from dataclasses import dataclass
 
@@ -33,7 +33,7 @@ def centres_from_baselines(
     mounts: Mounts,
     rays: Rays,
 ) -> FirstCentres:
-    """The estimate has only the pairs to be used. A scene's own centres give the origin and unit."""
+    """From all the estimate's pairs. A scene's own centres give the origin and the unit."""
     links = estimate.select(estimate.graph.backbone)
     graph, noise_px = links.graph, estimate.noise_px
     baselines = measure_baselines(graph, cam_from_world, links.fits.baselines, is_inlier, noise_px)

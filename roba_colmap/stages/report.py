@@ -75,8 +75,8 @@ def report(
         warn(f"left out of the model: {listing(left_out)}")
     if replaced := [image.name for image in image_reports if image.replaced]:
         warn(
-            f"the given rotations of {len(replaced)} images were over {tuning.REPLACED_DEG:.0f} deg "
-            f"off, and are replaced: {listing(replaced)}"
+            f"the given rotations of {len(replaced)} images were over "
+            f"{tuning.REPLACED_DEG:.0f} deg off, and are replaced: {listing(replaced)}"
         )
     _warn_of_doubts(solution, job)
     num_pairs, num_inliers = (

@@ -1,10 +1,12 @@
 """Real inputs of awkward kinds."""
 
+import numpy as np
 import pycolmap
 import pytest
-from scenes import refine
+from scenes import centres_in, refine, rotations_in
 
 from roba_colmap import InputError, compare
+from roba_colmap.solver.linalg.rotations import angles_deg
 
 
 @pytest.fixture
@@ -36,6 +38,29 @@ def test_network_export(run, data):
         "network-export", "fountain-P11-guessed", refine_intrinsics=True, reference_path=reference
     )
     assert report.reference.after.mean_l1_deg < 0.25 and report.models[0].num_points > 4000
+
+
+def test_network_export_is_told_of_its_intrinsics(run):
+    assert "--refine_intrinsics 1" in run("network-export", "fountain-P11-guessed").warnings[-1]
+
+
+@pytest.mark.parametrize(
+    ("case", "num_replaced"), [("flipped-view", 1), ("identity-rotations", 11), ("heading-bias", 0)]
+)
+def test_bad_rotations_with_good_centres(case, num_replaced, run, data, tmp_path):
+    reference, out = data / "scenes/fountain-P11/reference", tmp_path / "out"
+    report = run(case, "fountain-P11", reference_path=reference)
+    assert report.reference.after.mean_l1_deg < 0.026
+    assert sum(image.replaced for image in report.images) == num_replaced
+    assert angles_deg(rotations_in(out), rotations_in(reference)).max() < 0.2
+    assert np.linalg.norm(centres_in(out) - centres_in(reference), axis=1).max() < 0.03
+
+
+def test_random_start(data, tmp_path):
+    case = data / "cases/random-start"
+    assert refine(case, output=tmp_path, stop_after="triangulation").models[0].num_images >= 52
+    positions = compare(tmp_path, case / "reference").positions
+    assert positions.median < 0.05 * positions.spread
 
 
 def test_portrait(run, data, tmp_path):

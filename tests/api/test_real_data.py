@@ -1,21 +1,35 @@
 import json
+import shutil
 
+import numpy as np
 import pycolmap
 import pytest
-from scenes import difference_deg, perturb, refine, snapshot, write
+from scenes import difference_deg, perturb, refine, rotations_in, snapshot, sql, write
 
-from roba_colmap import InputError
+from roba_colmap import InputError, compare
 
 LIMITS_DEG = {
     "fountain-P11": 0.028,
     "Herz-Jesus-P8": 0.028,
     "entry-P10": 0.025,
-    "castle-P19": 0.07,
-    "trafalgar-39": 0.06,
-    "ladybug-49": 0.29,
-    "door": 0.04,
-    "fountain-P11-guessed": 0.25,
-    "reichstag": 0.25,
+    "castle-P19": 0.045,
+    "trafalgar-39": 0.055,
+    "ladybug-49": 0.27,
+    "door": 0.015,
+    "fountain-P11-guessed": 0.2,
+    "reichstag": 0.2,
+}
+# With the fewest images that the result may have.
+MORE_LIMITS_DEG = {
+    "scenes/kitti-turn": (0.285, 51),
+    "scenes/kitti-07-klt": (1.0, 498),
+    "scenes/kitti-drive-39": (2.2, 300),
+    "scenes/kitti-00-stereo": (0.07, 124),
+    "scenes/lund-street": (0.8, 29),
+    "scenes/seneca": (0.32, 43),
+    "scenes/fox": (0.32, 50),
+    "scenes/theta-flat": (0.025, 11),
+    "cases/flat-ground": (0.1, 32),
 }
 
 
@@ -27,6 +41,44 @@ def test_default_accuracy(name, data, tmp_path):
     assert errors.num_images == pycolmap.Reconstruction(scene / "reference").num_images()
     assert errors.mean_l1_deg <= LIMITS_DEG[name]
     assert snapshot(scene) == before
+
+
+@pytest.mark.parametrize("name", MORE_LIMITS_DEG)
+def test_video_drones_and_phones(name, data, tmp_path):
+    report = refine(data / name, output=tmp_path, stop_after="triangulation")
+    errors, (limit_deg, num_images) = (
+        compare(tmp_path, data / name / "reference"),
+        MORE_LIMITS_DEG[name],
+    )
+    assert errors.mean_l1_deg <= limit_deg and errors.num_images >= num_images
+    uncertainty_deg = np.mean([image.uncertainty_deg or 0.0 for image in report.images])
+    assert errors.mean_l1_deg <= max(0.5, 4 * uncertainty_deg)
+    assert report.converged and report.reprojection_error_px.after < 1.5
+    if "stereo" in name:
+        assert errors.positions.scale == pytest.approx(1.0, abs=0.02)
+
+
+@pytest.mark.parametrize("factor", [0.95, 1.05])
+def test_a_plainly_wrong_calibration_is_repaired(factor, data, tmp_path):
+    scene = shutil.copytree(
+        data / "scenes" / "entry-P10", tmp_path / "scene", copy_function=shutil.copyfile
+    )
+    scene.chmod(0o755)
+    params = np.frombuffer(sql(scene / "database.db", "SELECT params FROM cameras")[0][0])
+    sql(
+        scene / "database.db",
+        "UPDATE cameras SET params = ?",
+        (params * [factor, factor, 1, 1]).tobytes(),
+    )
+    (camera,) = refine(scene).cameras
+    assert camera.params.after == pytest.approx(params, rel=0.005)
+
+
+def test_real_gravity_levels_the_world(data, tmp_path):
+    scene = data / "scenes" / "theta-flat"
+    report = refine(scene, output=tmp_path, use_gravity=True, stop_after="bundle_adjustment")
+    assert report.reference.after.mean_l1_deg <= 0.025
+    assert np.degrees(np.arccos(rotations_in(tmp_path)[:, 1, 1])).mean() < 3.0  # Held upright.
 
 
 @pytest.mark.parametrize("name", LIMITS_DEG)

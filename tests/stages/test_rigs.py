@@ -4,7 +4,17 @@ from dataclasses import replace
 import numpy as np
 import pycolmap
 import pytest
-from scenes import make_camera, make_poses, make_scene, perturb, refine, save, sql, write
+from scenes import (
+    centres_in,
+    make_camera,
+    make_poses,
+    make_scene,
+    perturb,
+    refine,
+    save,
+    sql,
+    write,
+)
 
 from roba_colmap.solver.linalg.rotations import angles_deg, exp
 
@@ -13,12 +23,12 @@ CAM2_FROM_RIG = pycolmap.Rigid3d(
 )
 
 
-def rig_scene(folder, known, connected=True):
+def rig_scene(folder, known, connected=True, mount=CAM2_FROM_RIG):
     rotations, centres = make_poses(np.random.default_rng(0), "arc", 6)
     poses = []
     for rotation, centre in zip(rotations, centres, strict=True):
         rig_from_world = pycolmap.Rigid3d(pycolmap.Rotation3d(rotation), -rotation @ centre)
-        poses += [rig_from_world, CAM2_FROM_RIG * rig_from_world]
+        poses += [rig_from_world, mount * rig_from_world]
     poses = (
         np.array([p.rotation.matrix() for p in poses]),
         np.array([p.inverse().translation for p in poses]),
@@ -28,7 +38,7 @@ def rig_scene(folder, known, connected=True):
         scene, pairs=[p for p in scene.pairs if connected or (p.image1 - p.image2) % 2 == 0]
     )
     path = save(scene, folder) / "database.db"
-    blob = np.r_[np.roll(CAM2_FROM_RIG.rotation.quat, 1), CAM2_FROM_RIG.translation].tobytes()
+    blob = np.r_[np.roll(mount.rotation.quat, 1), mount.translation].tobytes()
     sql(path, "DELETE FROM rigs WHERE rig_id = 2; DELETE FROM frames WHERE frame_id % 2 = 0")
     sql(path, "UPDATE frame_data SET frame_id = frame_id - 1 WHERE frame_id % 2 = 0")
     sql(path, "INSERT INTO rig_sensors VALUES (1, 2, 0, ?)", blob if known else None)
@@ -68,6 +78,35 @@ def test_rigs_get_positions(known, stop_after, tmp_path):
     )
     if known:
         assert scale == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("stop_after", ["triangulation", "bundle_adjustment"])
+@pytest.mark.parametrize("offset", [0.5, 0.001, 0.0])
+def test_given_offsets_stay_and_a_model_keeps_its_scale(offset, stop_after, tmp_path):
+    mount = pycolmap.Rigid3d(CAM2_FROM_RIG.rotation, [offset, 0.0, 0.0])
+    scene = rig_scene(tmp_path, known=True, mount=mount)
+    report = refine(tmp_path, output="new", stop_after=stop_after)
+    assert report.reprojection_error_px.after < 0.7
+
+    model = pycolmap.Reconstruction(tmp_path / "new")
+    to_truth = pycolmap.estimate_sim3d(centres_in(tmp_path / "new"), scene.centres)
+    model.transform(to_truth)
+    model.rig(1).set_sensor_from_rig(model.camera(2).sensor_id, mount)
+    write(perturb(model, 1.0), tmp_path / "model")
+    refine(tmp_path, database=None, model="model", stop_after=stop_after)
+    assert np.abs(centres_in(tmp_path / "out") - scene.centres).max() < 0.03
+    for name in ("new", "out"):
+        assert cam2_from_rig(tmp_path / name).translation.tolist() == [offset, 0.0, 0.0]
+
+
+def test_cameras_that_share_no_matches_are_positioned_together(tmp_path):
+    scene = rig_scene(tmp_path, known=True, connected=False)
+    report = refine(tmp_path, stop_after="triangulation")
+    assert report.reprojection_error_px.after < 0.7 and report.warnings == []
+    span, true_span = (
+        np.linalg.norm(c[0] - c[10]) for c in (centres_in(tmp_path / "out"), scene.centres)
+    )
+    assert span == pytest.approx(true_span, rel=0.1)
 
 
 def test_a_models_rig_is_kept(tmp_path):

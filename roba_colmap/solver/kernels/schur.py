@@ -78,7 +78,7 @@ def _response(terms: PointTerms, i: int, direction: Vec, normal: Mat, axis: int)
 
 @kernel
 def assemble_tracks(terms: PointTerms, position: np.ndarray, band: np.ndarray) -> None:
-    """Add H to `band[column, row - column]`; only its diagonal blocks if the band is that narrow."""
+    """Add H to `band[column, row - column]`; only its diagonal blocks if that is all there is."""
     offsets, diagonal_only = terms.rays.offsets, band.shape[1] == 3
     for track in range(len(terms.xyz)):
         first, last, normal = offsets[track], offsets[track + 1], (ZERO, ZERO, ZERO)

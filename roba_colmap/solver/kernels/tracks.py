@@ -31,7 +31,7 @@ def _mark_of(keypoint_offsets: np.ndarray, image: int, track: int) -> tuple[int,
 
 @inline
 def _has(keypoint_offsets: np.ndarray, rings: Rings, track: int, image: int) -> bool:
-    """Two cheap tests rule out most images. Scanning the rest is faster than walking a long track."""
+    """Two cheap tests rule out most images. Scanning the others beats walking a long track."""
     if image > rings.last_image[track]:
         return False
     index, bit = _mark_of(keypoint_offsets, image, track)

@@ -43,6 +43,7 @@ class Estimate:
     rig_from_world: np.ndarray  # (frames, 3, 3)
     fits: PairFits
     noise_px: float = 1.0  # The median residual of a typical match's pair.
+    gravity_noise_rad: float = 0.0  # At least.
     history_px: tuple[float, ...] = ()  # The noise at each iteration so far.
     max_num_iterations: int = 1000  # Of all descents together.
     converged: bool = False  # Whether the last descent did.
@@ -197,7 +198,9 @@ class Linearization:
     def priors(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
         """The (nodes, 3) diagonal Hessian and the gradient of gravity and of the lenses' prior."""
         graph, variance = estimate.graph, (SIGMA_PER_MEDIAN * estimate.noise_px) ** 2
-        stiffness, gradient = gravity_equations(graph, estimate.rig_from_world)
+        stiffness, gradient = gravity_equations(
+            graph, estimate.rig_from_world, estimate.gravity_noise_rad
+        )
         if graph.gravity is not None:
             weight = tuning.GRAVITY_GAIN * variance * (1.0 if estimate.groups else graph.overcount)
             stiffness, gradient = weight * stiffness, weight * gradient

@@ -33,17 +33,30 @@ def level(graph: ViewGraph, rig_from_world: np.ndarray, component: np.ndarray) -
     return levelled
 
 
+def measure_noise_rad(graph: ViewGraph, rig_from_world: np.ndarray) -> float:
+    """From how far each pair's readings differ, under rotations that gravity has not yet moved."""
+    if graph.gravity is None:
+        return 0.0
+    first, second = _in_world(graph, rig_from_world)[graph.pairs.T]
+    gaps_rad = np.linalg.norm(first - second, axis=1)
+    gaps_rad = gaps_rad[np.isfinite(gaps_rad) & (np.ptp(graph.frame_pairs, axis=1) > 0)]
+    return _weights(gaps_rad / np.sqrt(2))[1] if len(gaps_rad) else 0.0
+
+
 def gravity_equations(
-    graph: ViewGraph, rig_from_world: np.ndarray
+    graph: ViewGraph, rig_from_world: np.ndarray, min_noise_rad: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The (frames, 3) diagonal of the Hessian and the gradient, in units of the readings' noise."""
+    """The (frames, 3) diagonal of the Hessian and the gradient, in units of the readings' noise.
+
+    The residuals alone would understate that noise, as the rotations follow the readings.
+    """
     stiffness, gradient = np.zeros((2, graph.num_frames, 3))
     if graph.gravity is None:
         return stiffness, gradient
     downs = _in_world(graph, rig_from_world)
     known = np.isfinite(downs[:, 0])
     downs, frames = downs[known], graph.frame_of_image[known]
-    weights, sigma_rad = _weights(np.linalg.norm(downs - DOWN, axis=1))
+    weights, sigma_rad = _weights(np.linalg.norm(downs - DOWN, axis=1), min_noise_rad)
     # The images of a frame share one reading.
     weights = (weights / np.bincount(frames)[frames] / sigma_rad**2)[:, None]
     np.add.at(stiffness, frames, weights * (1.0 - DOWN))
@@ -73,7 +86,9 @@ def _in_world(graph: ViewGraph, rig_from_world: np.ndarray) -> np.ndarray:
     return np.einsum("nji,nj->ni", graph.cam_from_world(rig_from_world), graph.gravity)
 
 
-def _weights(gaps_rad: np.ndarray) -> tuple[np.ndarray, float]:
+def _weights(gaps_rad: np.ndarray, min_noise_rad: float = 0.0) -> tuple[np.ndarray, float]:
     """Those of Cauchy's loss, and the noise that sets its scale."""
-    sigma_rad = max(_SIGMA_PER_MEDIAN * float(np.median(gaps_rad)), tuning.MIN_GRAVITY_NOISE_RAD)
+    sigma_rad = max(
+        _SIGMA_PER_MEDIAN * float(np.median(gaps_rad)), min_noise_rad, tuning.MIN_GRAVITY_NOISE_RAD
+    )
     return 1.0 / (1.0 + (gaps_rad / (tuning.GRAVITY_CUTOFF * sigma_rad)) ** 2), sigma_rad

@@ -17,7 +17,7 @@ from .start import average_rotations, chain_along_tree
 
 
 def repair(given: Estimate, suspect: np.ndarray) -> Estimate:
-    """Only the frames in the mask `suspect` may be at fault. Without a fault, `given` is returned."""
+    """Only the frames in the mask `suspect` may be at fault. If none is, `given` comes back."""
     graph = given.graph
     own = settle(Estimate.start(graph, average_rotations(graph)))
     theirs = settle(replace(given, max_num_iterations=own.max_num_iterations))

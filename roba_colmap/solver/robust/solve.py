@@ -10,7 +10,7 @@ from ..view_graph import ViewGraph
 from .calibration import Calibration, calibrate
 from .concentric import find_concentric_groups, find_panoramas
 from .descent import Estimate, FreeLenses, descend, fit_baselines, settle
-from .gravity import level
+from .gravity import level, measure_noise_rad
 from .repair import repair
 from .three_views import sharing_with_pairs, with_groups
 
@@ -48,7 +48,9 @@ def _start(
     levelled = level(graph, rig_from_world, graph.component_of_frame)
     start = Estimate.start(graph.select(graph.backbone), levelled)
     start = fit_baselines(replace(start, max_num_iterations=max_num_iterations), 2)
-    return repair(start, suspect) if suspect is not None and suspect.any() else start
+    if suspect is not None and suspect.any():
+        start = repair(start, suspect)
+    return replace(start, gravity_noise_rad=measure_noise_rad(start.graph, start.rig_from_world))
 
 
 def _with_panoramas(

@@ -69,7 +69,7 @@ def _fit(
     _, first, frame = np.unique(mounts.frame_of_image, return_index=True, return_inverse=True)
     unknown = np.intersect1d(np.flatnonzero(np.isnan(mounts.offsets[:, 0])), mounts.mount_of_image)
 
-    # The unknowns: the known offsets' unit, the other offsets, and the lesser parts' shift and growth.
+    # The unknowns: the known offsets' unit, the other offsets, each lesser part's shift and growth.
     mounted = mounts.mount_of_image[:, None] == unknown
     lesser = part[:, None] == np.delete(np.arange(len(sizes)), sizes.argmax())
     similarity = np.dstack([np.tile(np.eye(3), (len(centres), 1, 1)), centres])

@@ -1,0 +1,70 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scenes import graph_of, make_drive, make_scene
+
+from roba_colmap.solver import tuning
+from roba_colmap.solver.kernels.triangulation import Rays
+from roba_colmap.solver.robust.descent import Estimate, fit_baselines
+from roba_colmap.solver.structure.baselines import measure_baselines
+from roba_colmap.solver.structure.points import choose_tracks
+from roba_colmap.solver.structure.tracks import build_tracks
+
+GRAPH = graph_of(make_scene(count=6))
+
+
+def plain_tracks(graph, is_inlier):
+    """As sets of keypoints."""
+    image, track = graph.image_of_keypoints(), [{i} for i in range(len(graph.bearings))]
+    for pair in np.lexsort((-graph.num_matches, graph.pairs.max(axis=1))):
+        rows = slice(*graph.match_ranges[pair])
+        for a, b in (graph.matches[rows] + graph.keypoint_offsets[graph.pairs[pair]])[
+            is_inlier[rows]
+        ]:
+            joined = track[a] | track[b]
+            if len({image[i] for i in joined}) == len(joined):
+                for i in joined:
+                    track[i] = joined
+    return {frozenset(each) for each in track if len(each) > 1}
+
+
+@given(st.integers(0, 1000), st.floats(0.0, 0.5), st.floats(0.1, 1.0))
+def test_tracks_follow_the_matches_but_hold_no_image_twice(seed, wrong_share, inlier_share):
+    rng, matches = np.random.default_rng(seed), GRAPH.matches.copy()
+    wrong = rng.random(len(matches)) < wrong_share
+    matches[wrong, 1] = rng.integers(50, size=wrong.sum())
+    graph, is_inlier = replace(GRAPH, matches=matches), rng.random(len(matches)) < inlier_share
+    tracks = build_tracks(graph, is_inlier)
+    found = np.split(tracks.keypoints(), np.cumsum(tracks.lengths)[:-1])
+    assert {frozenset(each.tolist()) for each in found} == plain_tracks(graph, is_inlier)
+
+
+def test_the_chosen_tracks_leave_no_cut_bare(monkeypatch):
+    monkeypatch.setattr(tuning, "TRACK_BUDGET", 0)
+    first = np.random.default_rng(0).choice([0, 1, 2, 6, 7], 20_000)
+    first[:7] = 4  # The only tracks from image 4 to image 6.
+    rays = Rays(
+        3 * np.arange(20_001), (first[:, None] + range(3)).ravel().astype(np.int32), None, None
+    )
+    chosen = choose_tracks(rays, 10)
+    assert chosen[:7].all() and chosen.mean() < 0.1
+    assert (
+        np.bincount(rays.image[np.repeat(chosen, 3)])[[0, 1, 2, 3, 4, 6, 7, 8, 9]].min()
+        >= tuning.MIN_TRACKS
+    )
+
+
+@pytest.mark.parametrize("scene", [make_scene(), make_drive(20)], ids=["arc", "straight"])
+def test_baselines_get_their_signs_and_lengths(scene):
+    graph = graph_of(scene)
+    fits = fit_baselines(Estimate.start(graph, scene.cam_from_world)).fits
+    everything = np.ones(len(graph.matches), bool)
+    vectors = measure_baselines(
+        graph, scene.cam_from_world, fits.baselines, everything, 0.3
+    ).vectors
+    truth = np.diff(scene.centres[graph.pairs], axis=1)[:, 0]
+    vectors *= np.sum(truth**2) / np.sum(truth * vectors)
+    assert (np.linalg.norm(vectors - truth, axis=1) / np.linalg.norm(truth, axis=1)).max() < 0.05
