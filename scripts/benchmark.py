@@ -1,6 +1,7 @@
-"""Time roba-colmap and COLMAP side by side, as whole processes, from a database to rotations.
+"""Time roba-colmap and COLMAP side by side, as whole processes, from a database onwards.
 
-The synthetic databases are written into WORK, and reused from there. Linux or macOS.
+We run to rotations, and then the default job. COLMAP only runs to rotations. The
+ synthetic databases are written into WORK, and reused from there. Linux or macOS.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import NamedTuple
@@ -21,11 +23,13 @@ from typing import NamedTuple
 CASES = {
     "alamo": (577, 96_653, 2000, False, True),
     "trafalgar": (5057, 663_755, 2000, False, True),
+    "tenth-of-images": (506, 66_376, 2000, False, False),
     "trafalgar-tenth": (5057, 66_376, 2000, False, True),
-    "video": (20_000, 200_000, 1000, True, True),
+    "video": (20_000, 200_000, 1000, True, False),
     "city": (50_000, 2_000_000, 2000, False, False),
 }
-USUAL_CASES = ["alamo", "trafalgar", "trafalgar-tenth"]
+USUAL_CASES = ["alamo", "trafalgar", "tenth-of-images"]
+RATIOS = ("rotations", "checkout"), ("rotations", "COLMAP"), ("default", "COLMAP")
 
 COLMAP_PROGRAM = """
 import sys, pycolmap
@@ -50,13 +54,20 @@ class Cost(NamedTuple):
         return self.seconds / other.seconds, self.gigabytes / other.gigabytes
 
 
-def measure(*arguments: object, until: str = "", **environment: str) -> Cost:
+def measure(
+    *arguments: object, until: str = "", cwd: Path | None = None, **environment: str
+) -> Cost:
     """Run Python. The clock stops when it exits, or when it prints the line `until`."""
     start, stop = time.perf_counter(), None
     with tempfile.TemporaryFile("w+") as log:
         command = [sys.executable, *map(str, arguments)]
         process = subprocess.Popen(
-            command, stdout=subprocess.PIPE, stderr=log, text=True, env=os.environ | environment
+            command,
+            stdout=subprocess.PIPE,
+            stderr=log,
+            text=True,
+            cwd=cwd,
+            env=os.environ | environment,
         )
         for line in process.stdout:
             stop = time.perf_counter() if until and line.strip() == until else stop
@@ -88,19 +99,18 @@ def write_case(name: str, folder: Path, wrong_focal: bool) -> None:
     write_truth(folder / "reference", scene)
 
 
-def error_deg(model: Path, reference: Path) -> float:
-    measure(
-        "-m",
-        "roba_colmap",
-        "compare",
-        "--input_path1",
-        model,
-        "--input_path2",
-        reference,
-        "--output_path",
-        model,
-    )
-    return json.loads((model / "comparison.json").read_text())["mean_l1_deg"]
+def describe(model: Path, reference: Path) -> str:
+    """Its errors and, if it is ours, the time of each stage."""
+    paths = "--input_path1", model, "--input_path2", reference, "--output_path", model
+    measure("-m", "roba_colmap", "compare", *paths)
+    errors = json.loads((model / "comparison.json").read_text())
+    parts = [f"{errors['mean_l1_deg']:.4f} deg"]
+    if positions := errors["positions"]:
+        parts.append(f"centres {positions['median'] / positions['spread']:.3%}")
+    if (model / "report.json").exists():
+        stages = json.loads((model / "report.json").read_text())["seconds"]
+        parts += [f"{stage} {seconds:.1f} s" for stage, seconds in stages.items()]
+    return ", ".join(parts)
 
 
 def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
@@ -113,38 +123,42 @@ def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
     print(f"\n{name}: {num_images} images, {num_pairs} pairs")
 
     with tempfile.TemporaryDirectory(dir=work) as temporary:
-        ours_path, theirs_path = Path(temporary, "ours"), Path(temporary)
-        command = (
+        output = Path(temporary, "out")
+        default = (
             "-m",
             "roba_colmap",
             "refine",
             "--database_path",
             database,
             "--output_path",
-            ours_path,
+            output,
         )
-        command += "--stop_after", "rotations"
-        ours = min(measure(*command) for _ in range(arguments.repeat))
-        report = json.loads((ours_path / "report.json").read_text())
-        stages = {
-            **report["seconds"],
-            "start-up and the rest": ours.seconds - sum(report["seconds"].values()),
-        }
-        print(f"  ours    {ours} {error_deg(ours_path, reference):8.4f} deg")
-        print(f"          {sum(report['match_counts'].values())} matches;", end=" ")
-        print(", ".join(f"{stage} {seconds:.1f} s" for stage, seconds in stages.items()))
+        rotations = *default, "--stop_after", "rotations"
+        runs = {"rotations": partial(measure, *rotations), "default": partial(measure, *default)}
+        if arguments.against:
+            runs["checkout"] = partial(measure, *rotations, cwd=arguments.against)
         if with_colmap and not arguments.skip_colmap:
-            copy = shutil.copyfile(database, theirs_path / "database.db")
-            theirs = min(
-                measure("-c", COLMAP_PROGRAM, copy, theirs_path, until="averaged")
-                for _ in range(arguments.repeat)
-            )
-            print(f"  COLMAP  {theirs} {error_deg(theirs_path, reference):8.4f} deg")
-            print("  ratio   {:7.2f}   {:6.2f}".format(*ours.over(theirs)))
+            copy = shutil.copyfile(database, Path(temporary, "database.db"))
+            runs["COLMAP"] = partial(measure, "-c", COLMAP_PROGRAM, copy, output, until="averaged")
+
+        costs: dict[str, Cost] = {}
+        for _ in range(arguments.repeat):  # In turns, so that a slow minute hits every side.
+            for label, run in runs.items():
+                shutil.rmtree(output, ignore_errors=True)
+                output.mkdir()
+                cost = run()
+                costs[label] = min(cost, costs.get(label, cost))
+                print(f"  {label:<10}{cost} {describe(output, reference)}", flush=True)
+        for ours, peer in RATIOS:
+            if peer in costs:
+                times, memory = costs[ours].over(costs[peer])
+                print(f"  {ours} over {peer}: {times:.2f} of the time, {memory:.2f} of the memory")
         if name == "alamo":
-            cold = measure(*command, NUMBA_CACHE_DIR=str(Path(temporary, "empty cache")))
-            print(f"  a first run, compiling, takes {cold.seconds - ours.seconds:.1f} s more")
-    return ours
+            cold = measure(*default, NUMBA_CACHE_DIR=str(Path(temporary, "empty cache")))
+            print(
+                f"  a first run, compiling, takes {cold.seconds - costs['default'].seconds:.1f} s more"
+            )
+    return costs["rotations"]
 
 
 def main() -> None:
@@ -158,13 +172,16 @@ def main() -> None:
         "--wrong_focal", action="store_true", help="store focal lengths up to 5 %% off"
     )
     parser.add_argument("--skip_colmap", action="store_true")
+    parser.add_argument("--against", type=Path, help="another checkout, to time its rotations too")
     arguments = parser.parse_args()
-    measure("-m", "roba_colmap", "demo")  # Fills the kernel cache.
+    for checkout in {None, arguments.against}:
+        measure("-m", "roba_colmap", "demo", cwd=checkout)  # Fills most of the kernel cache.
     print(f"--help takes {measure('-m', 'roba_colmap', '--help').seconds:.2f} s")
-    costs = {name: run_case(name, arguments.work, arguments) for name in arguments.cases}
-    if {"trafalgar", "trafalgar-tenth"} <= costs.keys():
-        times, memory = costs["trafalgar"].over(costs["trafalgar-tenth"])
-        print(f"\nTen times the pairs: {times:.1f} times the time, {memory:.1f} times the memory")
+    costs = {name: run_case(name, arguments.work.resolve(), arguments) for name in arguments.cases}
+    for smaller, what in (("tenth-of-images", "images"), ("trafalgar-tenth", "pairs")):
+        if {"trafalgar", smaller} <= costs.keys():
+            times, memory = costs["trafalgar"].over(costs[smaller])
+            print(f"\nTen times the {what}: {times:.1f} times the time, {memory:.1f} the memory")
 
 
 if __name__ == "__main__":

@@ -64,6 +64,12 @@ def test_evaluate_scenes(work):
     assert row[1].strip() == "work" and float(row[7]) < float(row[3])
 
 
+def test_evaluate_dropped_pairs(work):
+    out = python(ROOT / "scripts/evaluate_dropped_pairs.py", work.parent, "--num_seeds", "1")
+    row = out.splitlines()[2].split("|")
+    assert row[1].strip() == "work" and float(row[3]) < 1.0
+
+
 def test_evaluate_simulation():
     out = python(
         ROOT / "scripts/evaluate_simulation.py", "--num_runs", "2", "--settings", "Fewer views"
