@@ -87,7 +87,7 @@ DIFFERENCE_POWERS = (0.0, 0.5, 0.5, 1.0, 1.0)
 
 GROUP_SIZE = 24  # Larger groups come nearer to bundle adjustment, at a cost that grows with it.
 GROUPS_PER_IMAGE = 2  # So that each group's rim lies inside another.
-COVERED_PAIR_WORTH = 0.25  # What is left of a pair's pull on new groups once it is inside one.
+COVERED_PAIR_WORTH = 0.7  # What is left of a pair's pull on new groups once it is inside one.
 GROUP_BUDGET = 60_000  # Observations in all groups together. Small scenes can afford all of theirs.
 MIN_QUOTA = 100  # Observations for each member, however large the scene.
 PAIR_QUOTA = 15  # Points for each two members, or the longest tracks would leave weak links bare.
@@ -96,7 +96,7 @@ LEFTOVER_SHARE, MIN_PAIR_SHARE = 0.3, 0.15
 FIRST_ERROR_RATIO = 4.0  # Chained centres reproject about this many times worse than pairs fit.
 NUM_CENTRE_ITERATIONS = 2  # They bring chained centres to where the rotations may be freed.
 MAX_CENTRE_STEP = 1.0  # In the points' distance: as far as the linearisation holds.
-GROUP_CUTOFF_RATIO = 2.0  # An observation's weight falls off at this many medians.
+POINT_CUTOFF_RATIO = 3.0  # An observation's weight falls off at this many medians.
 MEMBER_CUTOFF_RATIO = 2.0  # A member's does where its median is this many times the noise.
 
 # ---- Points within groups
@@ -105,7 +105,7 @@ NUM_POINT_ITERATIONS = 2  # From the linear start. With one, wrong observations 
 BEHIND_RATIO = 5.0  # A point is distrusted where it lies this many deviations behind its views.
 # Some tracks are noisier than others throughout. Each one's own variance weighs against the
 # common one as if that came from this many observations.
-TRACK_PRIOR_VIEWS = 1.5
+TRACK_PRIOR_VIEWS = 4.0
 
 # ---- Self-calibration
 
@@ -162,7 +162,6 @@ MIN_BRACE_RAD = np.radians(5.0)  # Baselines that meet at less do not fix where 
 TRACK_BUDGET = 100_000  # Observations. More no longer move the centres.
 MIN_TRACKS = 200  # For each image and across each cut, however large the scene.
 FIRST_CUTOFF_RAD = np.radians(1.0)  # The loss's scale, until the errors themselves are known.
-POINT_CUTOFF_RATIO = 3.0  # Then it is this many medians.
 MIN_CUTOFF_PX = 1.0  # Two-view points fit too well for their errors to tell the noise.
 # In cutoffs. In choosing a point, an observation this far off counts half lost.
 OUTLIER_RATIO = 2.0

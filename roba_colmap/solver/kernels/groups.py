@@ -255,7 +255,7 @@ def linearize_groups(
                 set_matrix(batch.cam_from_world[index], matrix(cam_from_world[image]))
                 for k in range(4):
                     batch.lens[index, k] = lenses[image, k]
-                batch.cutoff_px[index] = tuning.GROUP_CUTOFF_RATIO * max(median_px, noise_px)
+                batch.cutoff_px[index] = tuning.POINT_CUTOFF_RATIO * max(median_px, noise_px)
                 excess = max(median_px / (tuning.MEMBER_CUTOFF_RATIO * noise_px), 1.0)
                 weight = 1.0 / excess**4
                 world_from_cam = transpose(matrix(cam_from_world[image]))
