@@ -155,9 +155,8 @@ def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
                 print(f"  {ours} over {peer}: {times:.2f} of the time, {memory:.2f} of the memory")
         if name == "alamo":
             cold = measure(*default, NUMBA_CACHE_DIR=str(Path(temporary, "empty cache")))
-            print(
-                f"  a first run, compiling, takes {cold.seconds - costs['default'].seconds:.1f} s more"
-            )
+            extra = cold.seconds - costs["default"].seconds
+            print(f"  a first run, compiling, takes {extra:.1f} s more")
     return costs["rotations"]
 
 

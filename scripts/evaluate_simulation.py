@@ -58,8 +58,9 @@ def run_once(setting: Setting, work: str, seed: int) -> dict[str, np.ndarray]:
     simulated, path = simulate(setting, seed), Path(work, f"{seed}.db")
     write_database(path, simulated)
     with running(DEFAULT) as job:
-        scene = read(path, None, None, job)
-        colmaps = first_rotations(scene, replace(job, options=ADAM))
+        adam_job = replace(job, options=ADAM)  # Only it reads the stored relative poses.
+        scene = read(path, None, None, adam_job)
+        colmaps = first_rotations(scene, adam_job)
         graph, averaged = colmaps.graph, colmaps.rig_from_world
         rotations = {"Averaging": averaged}
         for name, options in {"adam": ADAM, **ABLATIONS}.items():

@@ -145,7 +145,7 @@ NUM_DRAWS_SMALL, NUM_DRAWS_LARGE, MAX_SMALL_PAIRS = 32, 8, 5000
 NUM_SAMPLED_IMAGES = 16  # Enough to tell how often a typical keypoint is matched.
 SIGMA_PER_GROUP_MEDIAN = 0.8  # One coordinate's noise, over the median length of the errors.
 DISAGREEMENT_GAIN = 2.0  # Pairs pull the solution towards them, which hides half their variance.
-SENSITIVITY_SHARE = 0.5  # Of the turn that freeing the lenses would cause. The truth lies between.
+SENSITIVITY_SHARE = 0.5  # Of the way to another plausible solution. The truth may lie between.
 CONTRADICTION_RATIO = 0.5  # Of the typical inlier share. Sound images stay well above it.
 # An image is weakly constrained if its uncertainty is this many times the typical one and worth
 # mentioning, or if it is large by any standard.

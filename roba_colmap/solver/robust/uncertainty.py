@@ -4,11 +4,13 @@ That needs no inverse, so it works at any size. Real errors are partly systemati
 their effect than the keypoint noise suggests. How much larger shows in how far pairs disagree.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from .. import tuning
 from ..linalg.graphs import group_indices
-from ..linalg.linear import add_noise
+from ..linalg.linear import NormalEquations, Terms, add_noise, plan_layout
 from .descent import SIGMA_PER_MEDIAN, Estimate
 
 
@@ -28,17 +30,35 @@ def rotation_errors(
 ) -> np.ndarray:
     """(draws, frames, 3) plausible errors δ in radians, each component about its own median.
 
-    They include part of the turn that other lenses would cause: even a good calibration is off.
+    Systematic errors add up along a video. So the draws include part of the turns that other lenses
+    would cause, and that the pairs would make without the groups.
     """
     graph, rng = estimate.graph, np.random.default_rng(seed if seed >= 0 else None)
     small = len(graph.pairs) <= tuning.MAX_SMALL_PAIRS
     count = tuning.NUM_DRAWS_SMALL if small else tuning.NUM_DRAWS_LARGE
     draws = _draws(estimate, _variance_factors(estimate), count, rng)[:, : graph.num_frames]
-    signs = np.resize([1.0, -1.0], len(draws))[:, None, None]
-    draws += tuning.SENSITIVITY_SHARE * signs * sensitivity_rad
+    signs = np.resize([[1.0, 1.0], [1.0, -1.0], [-1.0, 1.0], [-1.0, -1.0]], (count, 2))[
+        ..., None, None
+    ]
+    turns = signs[:, 0] * sensitivity_rad + signs[:, 1] * _dissent_of_pairs(estimate)
+    draws += tuning.SENSITIVITY_SHARE * turns
     for members in group_indices(graph.component_of_frame):
         draws[:, members] -= np.median(draws[:, members], axis=1, keepdims=True)
     return draws
+
+
+def _dissent_of_pairs(estimate: Estimate) -> np.ndarray | float:
+    """(frames, 3) the step that the pairs alone would take, with the lenses fixed."""
+    if not (estimate.groups and estimate.linearization):
+        return 0.0
+    pairs, ends = estimate.linearization.pairs, estimate.graph.frame_pairs
+    weights = replace(estimate, groups=None).pair_weights * (ends[:, 0] != ends[:, 1])
+    hessians, gradients = (
+        np.ascontiguousarray(each) for each in (pairs.hessians[:, :3, :3], pairs.gradients[:, :3])
+    )
+    terms = [Terms(ends, hessians, gradients, weights)]
+    equations = NormalEquations(plan_layout(terms, estimate.graph.num_frames), terms)
+    return equations.solve(equations.gradient(), 0.1)
 
 
 def _variance_factors(estimate: Estimate) -> np.ndarray:
