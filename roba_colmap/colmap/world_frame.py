@@ -12,6 +12,7 @@ from ..solver.robust.descent import Estimate
 from ..solver.robust.gravity import turn_to_level
 from ..solver.structure.baselines import signed_directions
 from ..solver.structure.world_frame import fit_similarity, fit_turn, fit_turn_to_path
+from ..support.messages import warn
 from .bearings import unproject
 from .poses import (
     camera_centres,
@@ -50,16 +51,22 @@ def facing_centres(model: Model, estimate: Estimate) -> Model:
     graph, rotations, component = links.graph, frame_rotations(model), estimate.component_of_frame
     directions, _ = signed_directions(graph, graph.cam_from_world(rotations), links.fits.baselines)
     steps = np.diff(camera_centres(model)[graph.pairs], axis=1)[:, 0]
+    # Offsets within a rig turn with it, so they must be a negligible part of a step.
+    by_offsets = steps - np.diff(frame_centres(model)[graph.frame_pairs], axis=1)[:, 0]
     across = np.flatnonzero(
-        (np.linalg.norm(steps, axis=1) > 0.0) & np.ptp(graph.frame_pairs, axis=1).astype(bool)
+        np.linalg.norm(by_offsets, axis=1) < 0.01 * np.linalg.norm(steps, axis=1)
     )
     pairs_by_component = group_indices(component[graph.frame_pairs[across, 0]])
     for frames, rows in zip(group_indices(component), pairs_by_component, strict=False):
         if len(rows):
             pairs = across[rows]
-            rotations[frames] @= inverse(
-                fit_turn_to_path(directions[pairs], steps[pairs], len(frames))
-            )
+            turn, is_open = fit_turn_to_path(directions[pairs], steps[pairs], len(frames))
+            rotations[frames] @= inverse(turn)
+            if is_open:
+                warn(
+                    "the cameras' roll about their path is a guess, as the path is straight and "
+                    "the given rotations do not fit it"
+                )
     return with_poses(model, rotations, frame_centres(model))
 
 

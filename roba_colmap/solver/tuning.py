@@ -41,6 +41,7 @@ AVERAGING_CUTOFFS_DEG = (5.0, 5.0, 5.0)
 # ---- Given rotations
 
 REPAIR_RATIO = 1.5  # They fit a pair unless its residual is this many times that of our own start.
+MAX_FAILING_SHARE = 0.1  # Of the pairs. Sound rotations fail under 1 %, and placeholders over 15 %.
 REPLACED_DEG = 10.0  # A rotation that ends this far away was not refined, but replaced.
 
 # ---- Gravity
@@ -79,6 +80,8 @@ TOLERANCE_SMALL, TOLERANCE_LARGE, MAX_SMALL_MATCHES = 0.08, 1.0, 2_000_000
 # For the ratio of two lengths: the fewest whose median survives one error.
 MIN_SHARED_KEYPOINTS = 3
 MIN_LENGTH_DEVIATION = 0.02  # Of a log length. Errors in the rotations leave about this much.
+# Of a log ratio of lengths. Beyond it, equal depths are the better guess.
+MAX_SCALE_DEVIATION = 0.5
 AMPLE_PARALLAX = 0.2  # A baseline over its points' distance. Longer ones tell no more of depth.
 # Powers of Cauchy's weight in a robust fit: least squares, then the L1 norm, then Cauchy's loss.
 DIFFERENCE_POWERS = (0.0, 0.5, 0.5, 1.0, 1.0)
@@ -123,6 +126,7 @@ SLACK_ONE_IMAGE, SLACK_MANY_IMAGES = 0.015, 0.005
 DISTORTION_SLACK_RATIO = 2.0  # And they move k1 this many times as far.
 # On drives, a measured focal length drifts by up to 4 % when it is freed, and by many deviations.
 SLACK_CALIBRATED, SIGNIFICANT_CALIBRATED = 0.045, 50.0
+DEMAND_CALIBRATED = 0.95  # But such a drift leaves nearly all of the residuals.
 MAX_FOCAL_DEVIATION = 0.1  # Of log focal length, per image. Above it, it is not determined.
 RESTART_CHANGE = 0.1  # Beyond this, the first rotations came from lenses too wrong to trust.
 
@@ -158,6 +162,7 @@ DOUBTFUL_DEG, MIN_INLIER_SHARE = 0.5, 0.6
 
 # Of a baseline, in radians. Errors in the rotations leave this much.
 MIN_DIRECTION_DEVIATION = 0.01
+MIN_TIE_POINTS = 3  # An image that sees this many points of others is fixed to them.
 MIN_BRACE_RAD = np.radians(5.0)  # Baselines that meet at less do not fix where a part stands.
 TRACK_BUDGET = 100_000  # Observations. More no longer move the centres.
 MIN_TRACKS = 200  # For each image and across each cut, however large the scene.
@@ -171,7 +176,7 @@ MAX_POINT_STEPS = 5  # From two rays, three are the rule.
 FAR_PARALLAX_RAD = 1e-3  # Rays that diverge give a point as far away as if they met at this angle.
 # Of its image's typical distance. A nearer point gets no more leverage than that.
 NEAR_RATIO = 0.1
-MAX_CENTRE_STEPS, CENTRE_TOLERANCE = 12, 2e-3  # The latter is the share by which the cost falls.
+MAX_CENTRE_STEPS, CENTRE_TOLERANCE = 25, 2e-3  # The latter is the share by which the cost falls.
 FIRST_DAMPING = 1e-9  # Along the rays. More would stiffen the scale along a video.
 MAX_ERROR_PX, MIN_PARALLAX_RAD = 4.0, np.radians(1.0)  # As in COLMAP's global mapper.
 SPREAD = 4.0  # Of the centres of a model without a scale: about what COLMAP's mappers give it.

@@ -22,7 +22,7 @@ from .read import Scene
 class FirstCentres:
     centres: np.ndarray  # (images, 3) of the cameras; NaN if unknown.
     mounts: Mounts
-    loose_parts: list[np.ndarray]  # Sets of images whose scale is a guess.
+    loose_part: np.ndarray  # (images,) labels of the parts whose scale is a guess; else -1.
 
 
 def centres_from_baselines(
@@ -39,7 +39,7 @@ def centres_from_baselines(
     baselines = measure_baselines(graph, cam_from_world, links.fits.baselines, is_inlier, noise_px)
     part = connected_components(graph.num_images, graph.pairs)
     centres = tuning.SPREAD * normalized(fit_centres(graph, baselines, noise_px), part)
-    loose_parts, placed = find_loose_parts(graph, baselines, centres), np.bincount(part)[part] > 1
+    loose_part, placed = find_loose_parts(graph, baselines, centres), np.bincount(part)[part] > 1
 
     rays = keep_rays(rays, placed[rays.image])[0]
     if not mounts.are_trivial and len(rays.image):
@@ -52,7 +52,7 @@ def centres_from_baselines(
         rig_from_world[graph.frame_of_image] = graph.cam_from_rig.mT @ cam_from_world
         component = graph.component_of_frame[graph.frame_of_image]
         mounts, centres = assemble_rigs(mounts, rig_from_world, centres, part, component)
-    return FirstCentres(centres, mounts, loose_parts)
+    return FirstCentres(centres, mounts, loose_part)
 
 
 def _onto(given: np.ndarray, centres: np.ndarray, part: np.ndarray) -> np.ndarray:

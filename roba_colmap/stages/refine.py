@@ -34,6 +34,7 @@ class Solution:
     first_cam_from_world: np.ndarray  # (images, 3, 3)
     num_without_bearing: int  # Matches.
     replaced: np.ndarray  # (images,) bool: the given rotation contradicted the matches.
+    misplaced: np.ndarray  # (images,) bool: its given pose missed most of its points.
 
     @property
     def graph(self) -> ViewGraph:
@@ -52,9 +53,18 @@ def refine(scene: Scene, start: Start, job: Job) -> Solution:
         model = _in_world_frame(scene, model, refinement.estimate, options)
         change_deg = angles_deg(start.rig_from_world, frame_rotations(model))
     replaced = (suspect & (change_deg > tuning.REPLACED_DEG))[graph.frame_of_image]
+    misplaced = suspect[graph.frame_of_image] & np.isin(
+        range(graph.num_images), scene.model.image_of_observation
+    )
     first_cam_from_world = graph.cam_from_world(start.rig_from_world)
     return Solution(
-        model, refinement, assessment, first_cam_from_world, start.num_without_bearing, replaced
+        model,
+        refinement,
+        assessment,
+        first_cam_from_world,
+        start.num_without_bearing,
+        replaced,
+        misplaced,
     )
 
 

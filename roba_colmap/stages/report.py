@@ -67,8 +67,8 @@ def report(
 
     first_error_px = mean_error_px(scene.model) if stop_after else None
     error_px = mean_error_px(models[0]) if stop_after else None
-    if stop_after != "rotations" and first_error_px and error_px:
-        _warn_of_a_rise(first_error_px, error_px)
+    if stop_after != "rotations" and error_px:
+        _warn_of_errors(None if solution.replaced.any() else first_error_px, error_px)
 
     image_reports = _images(scene, solution, model_of_image, change_deg, errors_deg[:, 0])
     if left_out := [image.name for image in image_reports if image.model is None]:
@@ -110,12 +110,15 @@ def report(
     )
 
 
-def _warn_of_a_rise(before_px: float, after_px: float) -> None:
+def _warn_of_errors(before_px: float | None, after_px: float) -> None:
+    if before_px is None or after_px <= _NOTICEABLE_RISE * before_px:
+        if after_px > tuning.MAX_ERROR_PX:
+            warn(f"the model is doubtful: its points still reproject {after_px:.1f} px off")
+        return
     cause = "a model that was already bundle-adjusted rarely improves, so you may prefer the input"
     if after_px > _SUSPICIOUS_RISE * max(before_px, 0.2):
         cause = "do the matches belong to this model? Prefer the input"
-    if after_px > _NOTICEABLE_RISE * before_px:
-        warn(f"the reprojection error rose from {before_px:.3f} to {after_px:.3f} px: {cause}")
+    warn(f"the reprojection error rose from {before_px:.3f} to {after_px:.3f} px: {cause}")
 
 
 def _warn_of_doubts(solution: Solution, job: Job) -> None:

@@ -14,7 +14,9 @@ from ..solver import tuning
 from ..solver.kernels.triangulation import PointFits, Rays
 from ..solver.robust.descent import Estimate, find_inliers
 from ..solver.structure.adjustment import Structure, adjust_centres
+from ..solver.structure.centres import still_loose
 from ..solver.structure.points import keep_rays, rays_of, triangulate
+from ..solver.structure.rigs import Mounts
 from ..solver.structure.tracks import build_tracks
 from ..solver.view_graph import ViewGraph
 from ..support.messages import listing, warn
@@ -39,9 +41,9 @@ def with_structure(scene: Scene, solution: Solution) -> Model:
     mounts, mount_ids = mounts_of(model)
     has_structure = scene.has_centres and scene.has_points
 
-    if has_structure and not solution.replaced.any():
+    if has_structure and not (solution.misplaced.any() and len(estimate.graph.pairs)):
         tracks = _own_tracks(scene, model, cam_from_world)
-        first = FirstCentres(camera_centres(model), mounts, [])
+        first = FirstCentres(camera_centres(model), mounts, np.full(len(model.images), -1))
     elif len(estimate.graph.pairs):
         is_inlier, _ = find_inliers(estimate, max(estimate.inlier_px, tuning.MAX_ERROR_PX))
         if scene.has_points:
@@ -52,7 +54,7 @@ def with_structure(scene: Scene, solution: Solution) -> Model:
             scene, estimate, cam_from_world, is_inlier, mounts, tracks.rays
         )
     else:
-        return model if has_structure else replace(model, points=NO_POINTS)
+        return replace(model, points=NO_POINTS)
 
     placement = first.mounts.place(rig_from_world, first.centres)
     placed = np.bincount(mounts.frame_of_image, np.isfinite(first.centres[:, 0])) > 0
@@ -61,9 +63,12 @@ def with_structure(scene: Scene, solution: Solution) -> Model:
     if not len(rays.image):
         return model if has_structure else replace(model, points=NO_POINTS)
     guess = model.points.xyz[masks[0]] if has_structure else None
-    structure = adjust_centres(rays, placement, guess)
+    anchors = frame_centres(model) if scene.has_centres and not scene.has_points else None
+    structure = adjust_centres(rays, placement, guess, anchors)
     fits = triangulate(rays, structure.placement.camera_centres, structure.cutoffs_px, guess)
-    _warn_of_loose_parts(scene, first.loose_parts, structure)
+    if not scene.has_centres:
+        loose = still_loose(first.loose_part, mounts.frame_of_image, rays, fits.errors_px)
+        _warn_of_open_scales(scene, mounts, loose, structure)
 
     points = _positioned(tracks.model.points, fits, *masks, keep_tracks=has_structure)
     centres = np.where(placed[:, None], structure.placement.centres, frame_centres(model))
@@ -129,8 +134,15 @@ def _positioned(
     return points.keep_points(wide & (points.track_lengths > 1))
 
 
-def _warn_of_loose_parts(scene: Scene, parts: list[np.ndarray], structure: Structure) -> None:
+def _warn_of_open_scales(
+    scene: Scene, given: Mounts, parts: list[np.ndarray], structure: Structure
+) -> None:
     is_metric, names = structure.is_metric[structure.placement.frame_of_image], scene.names
+    if np.nan_to_num(given.offsets).any() and not is_metric.any():
+        warn(
+            "the model's scale is a guess: the rig's offsets are too short to fix it, or its "
+            "cameras share no points and never turn"
+        )
     spans = [
         names[images[0]] + (f" to {names[images[-1]]}" if len(images) > 1 else "")
         for images in parts

@@ -74,6 +74,27 @@ def test_a_plainly_wrong_calibration_is_repaired(factor, data, tmp_path):
     assert camera.params.after == pytest.approx(params, rel=0.005)
 
 
+@pytest.mark.parametrize("name", ["ladybug-49", "lund-street", "kitti-turn"])
+def test_opengl_axes_are_repaired_and_a_good_model_is_not(name, data, tmp_path):
+    scene = data / "scenes" / name
+    good = refine(scene, model="reference", output=tmp_path / "good", stop_after="triangulation")
+    assert good.warnings == []
+    model = pycolmap.Reconstruction(scene / "reference")
+    flip = pycolmap.Rigid3d(pycolmap.Rotation3d([np.pi, 0.0, 0.0]), np.zeros(3))
+    for frame in model.frames.values():
+        frame.rig_from_world = flip * frame.rig_from_world
+    bad = refine(
+        scene,
+        model=write(model, tmp_path / "bad"),
+        output=tmp_path / "out",
+        stop_after="triangulation",
+    )
+    assert all(image.replaced for image in bad.images)
+    assert compare(tmp_path / "out", tmp_path / "good").mean_l1_deg < 0.1
+    positions = compare(tmp_path / "out", scene / "reference").positions
+    assert positions.median < 0.03 * positions.spread
+
+
 def test_real_gravity_levels_the_world(data, tmp_path):
     scene = data / "scenes" / "theta-flat"
     report = refine(scene, output=tmp_path, use_gravity=True, stop_after="bundle_adjustment")

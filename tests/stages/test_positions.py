@@ -42,7 +42,8 @@ def test_a_turn_on_the_spot_within_a_video(tmp_path):
     centres = np.outer(along, [1, 0, 0])
     scene = make_scene(count=22, points=points, poses=(exp(np.outer(yaw, [0, 1, 0])), centres))
     scene = replace(scene, pairs=[p for p in scene.pairs if p.image2 - p.image1 <= 2])
-    assert position(scene, tmp_path).models[0].num_images == 22
+    report = position(scene, tmp_path)
+    assert report.models[0].num_images == 22 and report.warnings == []
     assert centre_errors(tmp_path / "out", centres).max() < 0.02
 
 

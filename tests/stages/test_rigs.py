@@ -87,6 +87,7 @@ def test_given_offsets_stay_and_a_model_keeps_its_scale(offset, stop_after, tmp_
     scene = rig_scene(tmp_path, known=True, mount=mount)
     report = refine(tmp_path, output="new", stop_after=stop_after)
     assert report.reprojection_error_px.after < 0.7
+    assert ["scale is a guess" in each for each in report.warnings] == [True] * (offset == 0.001)
 
     model = pycolmap.Reconstruction(tmp_path / "new")
     to_truth = pycolmap.estimate_sim3d(centres_in(tmp_path / "new"), scene.centres)

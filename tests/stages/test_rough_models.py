@@ -4,6 +4,7 @@ import numpy as np
 import pycolmap
 import pytest
 from scenes import (
+    centre_errors,
     centres_in,
     make_camera,
     make_drive,
@@ -68,6 +69,31 @@ def test_a_flipped_view_gets_its_centre_back_too(source, database, work):
     bad = spoil(work / source, work / "bad", FAULTS["flipped view"][0], keep_centres=False)
     refine(work, model=bad, database=database, stop_after="triangulation")
     assert_restored(work / "out", work / source)
+
+
+@pytest.mark.parametrize("source", ["reference", "model"])
+def test_a_misplaced_view_is_put_back(source, work):
+    model = pycolmap.Reconstruction(work / source)
+    model.frame(4).rig_from_world = model.frame(4).rig_from_world * pycolmap.Rigid3d(
+        pycolmap.Rotation3d(), [9.0, 4.0, -30.0]
+    )
+    report = refine(work, model=write(model, work / "bad"), stop_after="triangulation")
+    assert_restored(work / "out", work / source)
+    assert report.warnings == []
+
+
+def test_good_centres_take_the_drift_out_of_a_video(tmp_path):
+    scene = make_drive(120, reach=2, density=8, noise_px=1.0)
+    refine(save(scene, tmp_path), output="free", stop_after="triangulation")
+    refine(tmp_path, model="reference", stop_after="triangulation")
+    errors = np.linalg.norm(centres_in(tmp_path / "out") - scene.centres, axis=1)
+    assert errors.mean() < 0.5 * centre_errors(tmp_path / "free", scene.centres).mean()
+
+
+def test_a_roll_that_nothing_settles_is_called_a_guess(tmp_path):
+    save(make_drive(20), tmp_path)
+    bad = spoil(tmp_path / "reference", tmp_path / "bad", FAULTS["placeholders"][0])
+    assert "roll about their path is a guess" in refine(tmp_path, model=bad).warnings[0]
 
 
 def test_a_view_that_is_upside_down_on_a_straight_drive(tmp_path):

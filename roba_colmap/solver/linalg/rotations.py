@@ -3,8 +3,6 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from .graphs import group_indices
-
 
 def exp(rotvecs_rad: np.ndarray) -> np.ndarray:
     return Rotation.from_rotvec(rotvecs_rad).as_matrix()
@@ -51,24 +49,32 @@ def to_rotvecs(quaternions: np.ndarray) -> np.ndarray:
 
 def geodesic_average(rotations: np.ndarray, power: int) -> np.ndarray:
     """The rotation with the least sum of distances (power 1) or of their squares (power 2)."""
-    samples = Rotation.from_matrix(rotations)
-    average, quaternions = samples.mean().as_quat(), samples.as_quat()
+    return geodesic_averages(rotations, np.zeros(len(rotations), int), power)[0]
+
+
+def geodesic_averages(rotations: np.ndarray, labels: np.ndarray, power: int) -> np.ndarray:
+    """Likewise for each label from 0 up, by Weiszfeld's iteration from the chordal mean."""
+    order = np.argsort(labels, kind="stable")
+    samples, counts = Rotation.from_matrix(rotations[order]).as_quat(), np.bincount(labels)
+    products = np.add.reduceat(samples[:, :, None] * samples[:, None], np.cumsum(counts) - counts)
+    averages, active = np.linalg.eigh(products)[1][:, :, -1], np.arange(len(counts))
     for _ in range(1000):
-        offsets = to_rotvecs(compose(conjugate(average), quaternions))
-        distances = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
+        starts = np.cumsum(counts) - counts
+        offsets = to_rotvecs(compose(conjugate(averages[active].repeat(counts, 0)), samples))
+        distances = np.linalg.norm(offsets, axis=1, keepdims=True)
         weights = np.maximum(distances, 1e-14) ** (power - 2)
-        step = weights @ offsets / weights.sum()
-        average = compose(average, Rotation.from_rotvec(step).as_quat())
-        if np.linalg.norm(step) <= 1e-6 * distances.mean() + 1e-15:
+        steps = np.add.reduceat(weights * offsets, starts) / np.add.reduceat(weights, starts)
+        angles = np.linalg.norm(steps, axis=1, keepdims=True)
+        turns = np.hstack([steps * np.sinc(angles / (2 * np.pi)) / 2, np.cos(angles / 2)])
+        averages[active] = compose(averages[active], turns)
+        moving = angles[:, 0] > 1e-6 * np.add.reduceat(distances[:, 0], starts) / counts + 1e-15
+        if not moving.any():
             break
-    return Rotation.from_quat(average).as_matrix()
+        samples, counts, active = samples[moving.repeat(counts)], counts[moving], active[moving]
+    return Rotation.from_quat(averages).as_matrix()
 
 
 def restore_gauge(rotations: np.ndarray, original: np.ndarray, component: np.ndarray) -> np.ndarray:
     """Turn each component back into the world frame of `original`, whatever a few outliers say."""
-    restored = original.copy()
-    for members in group_indices(component):
-        if len(members) > 1:
-            offsets = inverse(rotations[members]) @ original[members]
-            restored[members] = rotations[members] @ geodesic_average(offsets, power=1)
-    return restored
+    restored = rotations @ geodesic_averages(inverse(rotations) @ original, component, 1)[component]
+    return np.where(np.bincount(component)[component, None, None] > 1, restored, original)

@@ -37,6 +37,7 @@ class Trial:
     """What freeing every lens did."""
 
     estimate: Estimate
+    left: np.ndarray  # (cameras,) the share of their residuals that remains.
     gains: np.ndarray  # (cameras,) bool: the new lens explains the matches clearly better.
     change: np.ndarray  # (cameras, 3) absolute, in log focal length, k1 and k2.
 
@@ -67,17 +68,16 @@ def find_wrong_lenses(estimate: Estimate, lenses: Lenses) -> np.ndarray:
     core = estimate.select(estimate.graph.backbone)
     graph = replace(core.graph, lenses=lenses, gravity=None)
     core = replace(core, graph=graph, groups=None, history_px=(), max_num_iterations=100)
+    core = descend(core, max_num_iterations=4, tolerance=tuning.TOLERANCE_SMALL)
     return np.any(calibrate(Calibration.none(core), graph, always=False).refined, axis=1)
 
 
 def _try_lenses(fixed: Estimate, free: FreeLenses) -> Trial:
     """A few steps tell whether anything is to be gained, and only then are more taken."""
-    freed = descend(fixed, free, max_num_iterations=3, tolerance=1.0)
-    excess = (np.abs(free.offsets(freed.graph)) / _slack(fixed)).max(axis=1)
-    if _gains(fixed, freed).any() or _typical(fixed, excess) > 1.0:
-        freed = _restart_if_far(settle(freed, free), free)
-    change = np.abs(free.offsets(freed.graph))
-    return Trial(freed, _gains(fixed, freed), change)
+    trial = _compare(fixed, descend(fixed, free, max_num_iterations=3, tolerance=1.0), free)
+    if trial.gains.any() or _typical(fixed, (trial.change / _slack(fixed)).max(axis=1)) > 1.0:
+        return _compare(fixed, _restart_if_far(settle(trial.estimate, free), free), free)
+    return trial
 
 
 def _decide(trial: Trial, always: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -89,7 +89,7 @@ def _decide(trial: Trial, always: bool) -> tuple[np.ndarray, np.ndarray]:
     widespread = _typical(estimate, evidence) > tuning.SIGNIFICANT_OVERALL
     demanded = np.where(
         lenses.calibrated,
-        evidence > tuning.SIGNIFICANT_CALIBRATED,
+        (evidence > tuning.SIGNIFICANT_CALIBRATED) & (trial.left < tuning.DEMAND_CALIBRATED),
         widespread | (evidence > tuning.SIGNIFICANT_ALONE),
     )
     demanded |= trial.gains | always
@@ -143,8 +143,8 @@ def _typical(estimate: Estimate, camera_values: np.ndarray) -> float:
     return weighted_median(camera_values, weights)
 
 
-def _gains(fixed: Estimate, freed: Estimate) -> np.ndarray:
-    """(cameras,) bool: the new lenses leave clearly smaller residuals, in the groups if any."""
+def _compare(fixed: Estimate, freed: Estimate, free: FreeLenses) -> Trial:
+    """By the groups' residuals if there are any, else by the pairs'."""
     if fixed.groups and freed.groups:
         before, after = (
             each.groups.log_residuals(each.graph) for each in (fixed, freed) if each.groups
@@ -153,7 +153,8 @@ def _gains(fixed: Estimate, freed: Estimate) -> np.ndarray:
     else:
         left = np.exp(_mean_by_camera(fixed, freed.log_residuals - fixed.log_residuals))
         left_overall = freed.noise_px / fixed.noise_px
-    return (left < tuning.DEMAND_ALONE) | (left_overall < tuning.DEMAND_OVERALL)
+    gains = (left < tuning.DEMAND_ALONE) | (left_overall < tuning.DEMAND_OVERALL)
+    return Trial(freed, left, gains, np.abs(free.offsets(freed.graph)))
 
 
 def _restart_if_far(freed: Estimate, free: FreeLenses) -> Estimate:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from .. import tuning
-from ..linalg.graphs import connected_components
+from ..linalg.graphs import connected_components, group_means
 from ..linalg.rotations import angles_deg, inverse
 from .descent import Estimate, fit_baselines, settle
 from .gravity import level
@@ -27,6 +27,9 @@ def repair(given: Estimate, suspect: np.ndarray) -> Estimate:
     fits = theirs.fits.median_px <= np.minimum(limit_px, own.consistent_px)
     # Half a turn about the baseline fits too, but with the points behind a camera.
     fits &= angles_deg(ours_1from2, theirs_1from2) < 90.0
+    # Where many pairs fail, the others may only fit a wrong minimum.
+    component = graph.component_of_frame[graph.frame_pairs[:, 0]]
+    fits &= group_means(component, ~fits, own.consistent) < tuning.MAX_FAILING_SHARE
     fits |= ~suspect[graph.frame_pairs].any(axis=1)
     part = connected_components(graph.num_frames, graph.frame_pairs[fits])
     bridges = own.consistent & (np.diff(part[graph.frame_pairs])[:, 0] != 0)

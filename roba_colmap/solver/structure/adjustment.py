@@ -43,9 +43,11 @@ class Structure:
 class CentreEquations(Equations):
     max_num_iterations = 100  # What is left by then is drift, which the baselines have settled.
 
-    def __init__(self, layout: Layout, terms: PointTerms) -> None:
+    def __init__(
+        self, layout: Layout, terms: PointTerms, stiffness: np.ndarray | float = 0.0
+    ) -> None:
         self._terms = terms
-        super().__init__(layout, 0.0, MIN_DAMPING)
+        super().__init__(layout, stiffness, MIN_DAMPING)
 
     def _assemble(self, band: np.ndarray) -> None:
         assemble_tracks(self._terms, self._layout.position, band)
@@ -61,8 +63,16 @@ class CentreEquations(Equations):
         return partial.sum(axis=0)
 
 
-def adjust_centres(rays: Rays, placement: Placement, guess: np.ndarray | None = None) -> Structure:
-    """Each connected part keeps its place, and its scale unless its rigs' offsets fix one."""
+def adjust_centres(
+    rays: Rays,
+    placement: Placement,
+    guess: np.ndarray | None = None,
+    anchors: np.ndarray | None = None,
+) -> Structure:
+    """Each connected part keeps its place, and its scale unless its rigs' offsets fix one.
+
+    `guess` is (tracks, 3) points. `anchors` is (frames, 3) measured centres, or NaN.
+    """
     chosen = choose_tracks(rays, len(placement.offsets))
     rays = keep_rays(rays, np.repeat(chosen, np.diff(rays.offsets)))[0]
     guess = None if guess is None else guess[chosen]
@@ -78,17 +88,23 @@ def adjust_centres(rays: Rays, placement: Placement, guess: np.ndarray | None = 
         terms = PointTerms(
             rays, points.xyz, placement.camera_centres, placement.frame_of_image, weights, damping
         )
-        equations = CentreEquations(layout, terms)
-        step = -equations.solve(equations.gradient(), 0.01)
+        stiffness, slips = _anchoring(placement.centres, anchors, links, cutoffs_px)
+        equations = CentreEquations(layout, terms, stiffness)
+        step = -equations.solve(equations.gradient() + stiffness * slips, 0.01)
         is_metric = _offsets_fix_scale(placement, terms, part)
         step = _within_gauge(step, placement.centres, part, is_metric)
         moved = replace(placement, centres=placement.centres + step)
         found = triangulate(rays, moved.camera_centres, cutoffs_px, points.xyz)
-        gain = 1.0 - _cost(rays, found, cutoffs_px) / _cost(rays, points, cutoffs_px)
+        before = _cost(rays, points, cutoffs_px) + np.sum(stiffness * slips**2)
+        gain = (
+            1.0
+            - (_cost(rays, found, cutoffs_px) + np.sum(stiffness * (slips + step) ** 2)) / before
+        )
         if gain > 0.0:
             placement, points = moved, found
         else:
             damping *= 100
+            points = triangulate(rays, placement.camera_centres, cutoffs_px, points.xyz)
         if abs(gain) < tuning.CENTRE_TOLERANCE and np.all(cutoffs_px > 0.7 * earlier_px):
             break
     return Structure(placement, cutoffs_px, is_metric)
@@ -142,7 +158,31 @@ def _weights(
 
 
 def _cost(rays: Rays, points: PointFits, cutoffs_px: np.ndarray) -> float:
-    return float(np.log1p((points.errors_px / cutoffs_px[rays.image]) ** 2).sum()) + 1e-30
+    """Bounded, like that by which points are chosen, or a lost observation would veto a step."""
+    bounds, squares = (tuning.OUTLIER_RATIO * cutoffs_px[rays.image]) ** 2, points.errors_px**2
+    return float(np.sum(bounds * squares / (bounds + squares))) + 1e-30
+
+
+def _anchoring(
+    centres: np.ndarray, anchors: np.ndarray | None, links: np.ndarray, cutoffs_px: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(frames, 1) weights, and (frames, 3) slips from the anchors.
+
+    Drift makes linked frames slip alike, so the anchors' noise is how much their slips differ.
+    Exact anchors thus take out the drift, and rough ones leave the details to the points.
+    """
+    slips = np.full_like(centres, np.nan) if anchors is None else centres - anchors
+    links = links[:: 1 + len(links) // tuning.MAX_NOISE_SAMPLES]
+    gaps = np.linalg.norm(np.diff(slips[links[links[:, 0] != links[:, 1]]], axis=1), axis=2)
+    sizes, weights = np.linalg.norm(slips, axis=1, keepdims=True), np.zeros((len(centres), 1))
+    if np.any(gaps > 0.0):
+        noise, noise_px = (
+            np.median(gaps[gaps > 0.0]),
+            np.median(cutoffs_px) / tuning.POINT_CUTOFF_RATIO,
+        )
+        cutoff = tuning.POINT_CUTOFF_RATIO * max(np.nanmedian(sizes[links[:, 0]]), noise)
+        weights = np.nan_to_num((noise_px / noise) ** 2 / (1 + (sizes / cutoff) ** 2))
+    return weights, np.nan_to_num(slips)
 
 
 def _offsets_fix_scale(placement: Placement, terms: PointTerms, part: np.ndarray) -> np.ndarray:
@@ -155,7 +195,15 @@ def _offsets_fix_scale(placement: Placement, terms: PointTerms, part: np.ndarray
     multiply_tracks(0, 1, unrigged, offsets, forces)
     energy = np.bincount(part_of_image, np.sum(forces[0] * offsets, axis=1), len(part))
     counts = np.bincount(part_of_image[terms.rays.image], minlength=len(part))
-    return (energy > tuning.MIN_OFFSET_PX**2 * counts)[part]
+    # A rig that turns on the spot could only shrink as a whole, which no observation shows.
+    ones = np.ones(len(offsets))
+    centres = placement.centres[placement.frame_of_image]
+    by_offsets, by_frames = (
+        np.bincount(part_of_image, np.sum((x - group_means(part_of_image, x, ones)) ** 2, axis=1))
+        for x in (offsets, centres)
+    )
+    by_energy = (energy > tuning.MIN_OFFSET_PX**2 * counts)[part]
+    return by_energy | (by_offsets > by_frames)[part]
 
 
 def _within_gauge(

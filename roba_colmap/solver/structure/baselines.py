@@ -60,21 +60,22 @@ def measure_baselines(
     inputs = graph.arrays, is_inlier, cam_from_world, directions, parallax, noise_rad, depths, ends
     run(compare_baselines, graph.num_images, *inputs, work=graph.total_matches, scratch=SAMPLES)
 
-    # Without shared keypoints, all that is left is to take both images' depths to be alike.
+    # Without shared keypoints or parallax, both images' depths are taken to be alike.
     found = np.isfinite(ends.length)
     guess = np.maximum(parallax, 0.1 * noise_rad)[:, None]
     log_lengths = np.log(np.where(found, ends.length, guess))
     variances = (
         np.where(found, np.minimum(ends.variance, 1.0), 1.0) + tuning.MIN_LENGTH_DEVIATION**2
     )
-    differences = np.outer(log_lengths[:, 1] - log_lengths[:, 0], (1.0, 0.0, 0.0))
+    carries_scale = variances.sum(axis=1) < tuning.MAX_SCALE_DEVIATION**2
+    differences = np.outer(carries_scale * np.diff(log_lengths)[:, 0], (1.0, 0.0, 0.0))
     information = np.eye(3) / variances.sum(axis=1)[:, None, None]
     log_scales = fit_differences(graph.num_images, graph.pairs, differences, information)[:, 0]
 
     log_lengths += log_scales[graph.pairs]
     variance = 1.0 / np.sum(1.0 / variances, axis=1)
     lengths = np.exp(variance * np.sum(log_lengths / variances, axis=1))
-    return Baselines(directions, lengths, variance, parallax, variances.sum(axis=1) < 0.25)
+    return Baselines(directions, lengths, variance, parallax, carries_scale)
 
 
 def pair_worth(graph: ViewGraph, parallax: np.ndarray) -> np.ndarray:

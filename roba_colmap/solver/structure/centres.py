@@ -3,6 +3,7 @@
 import numpy as np
 
 from .. import tuning
+from ..kernels.triangulation import Rays
 from ..linalg.graphs import connected_components, group_indices, group_means
 from ..linalg.linear import fit_differences
 from ..view_graph import ViewGraph
@@ -29,12 +30,10 @@ def normalized(centres: np.ndarray, part: np.ndarray) -> np.ndarray:
     )
 
 
-def find_loose_parts(
-    graph: ViewGraph, baselines: Baselines, centres: np.ndarray
-) -> list[np.ndarray]:
-    """Sets of images that could shrink, grow or slide against the largest of their component.
+def find_loose_parts(graph: ViewGraph, baselines: Baselines, centres: np.ndarray) -> np.ndarray:
+    """(images,) labels of the parts that could grow or slide against the largest; else -1.
 
-    No point ties their depths to the others', and the pairs that lead to them do not brace them.
+    No pair ties their depths to the others', and the pairs that lead to them do not brace them.
     """
     count = graph.num_images
     part = connected_components(count, graph.pairs[baselines.carries_scale])
@@ -53,5 +52,30 @@ def find_loose_parts(
     by_size = np.argsort(-sizes[part], kind="stable")
     component = connected_components(count, graph.pairs)
     loose[part[by_size[np.unique(component[by_size], return_index=True)[1]]]] = False
-    members = group_indices(part)
-    return [members[label] for label in np.flatnonzero(loose)]
+    return np.where(loose[part], part, -1)
+
+
+def still_loose(
+    part: np.ndarray, frame_of_image: np.ndarray, rays: Rays, errors_px: np.ndarray
+) -> list[np.ndarray]:
+    """The images of those loose parts that neither their frames nor the points of others fix."""
+    if np.all(part < 0):
+        return []
+    fitting = errors_px <= tuning.MAX_ERROR_PX
+    track = np.repeat(np.arange(len(rays.offsets) - 1), np.diff(rays.offsets))[fitting]
+    image, directions = rays.image[fitting], rays.directions[fitting].astype(float)
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    share = np.unique(track * (part.max() + 2) + part[image] + 1, return_inverse=True)[1]
+    *sums, counts = (
+        np.bincount(track, column)[track] - np.bincount(share, column)[share]
+        for column in (*directions.T, np.ones(len(track)))
+    )
+    # Two unit rays at an angle a have a mean of length 1 - a² / 8.
+    placed_by_others = np.linalg.norm(sums, axis=0) < counts * (1 - tuning.MIN_PARALLAX_RAD**2 / 8)
+    fixed = np.bincount(image, placed_by_others, len(part)) >= tuning.MIN_TIE_POINTS
+    fixed |= np.isin(frame_of_image, frame_of_image[fixed | (part < 0)]) & (part >= 0)
+    return [
+        images
+        for images in group_indices(part + 1)[1:]
+        if np.count_nonzero(fixed[images]) < min(len(images), 2)
+    ]

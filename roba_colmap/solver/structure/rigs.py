@@ -92,8 +92,15 @@ def _fit(
         weights = 1.0 / np.hypot(1.0, misses / (2 * np.median(misses) + 1e-12))
 
     # Where the offsets drown in the noise, the unit need only keep them there.
-    deviation = np.median(misses) / (np.linalg.norm(rows[:, :, 0]) + 1e-300)
-    unit = x[0] if x[0] > 3 * deviation > 0 else min(abs(x[0]) + deviation, 1.0) or 1.0
+    rest, targets = (
+        weighted[:, 1:],
+        np.column_stack([weighted[:, 0], (gaps * weights[:, None]).ravel()]),
+    )
+    follows = np.linalg.lstsq(rest, targets, rcond=1e-6)[0]
+    own_effect = np.linalg.norm(targets[:, 0] - rest @ follows[:, 0]) / np.sqrt(len(others))
+    deviation = np.median(misses) / (own_effect + 1e-300)
+    unit = x[0] if x[0] > deviation > 0 else min(abs(x[0]) + deviation / 10, 1.0) or 1.0
+    x[1:] = -follows @ (unit, 1.0)
     offsets, stop = mounts.offsets.copy(), 1 + 3 * len(unknown)
     offsets[unknown] = x[1:stop].reshape(-1, 3) / unit
     return offsets, (centres + blocks[2] @ x[stop:]) / unit

@@ -43,14 +43,19 @@ def fit_turn(rays: np.ndarray, offsets: np.ndarray, image_of: np.ndarray) -> np.
     return turn
 
 
-def fit_turn_to_path(directions: np.ndarray, steps: np.ndarray, num_frames: int) -> np.ndarray:
-    """The rotation G that makes G directions ∥ steps, as far as the (n, 3) steps demand one."""
+def fit_turn_to_path(
+    directions: np.ndarray, steps: np.ndarray, num_frames: int
+) -> tuple[np.ndarray, bool]:
+    """The rotation G that makes G directions ∥ steps, as far as the (n, 3) steps demand one.
+
+    Also whether neither the steps nor the directions' old frame settle the roll about the path.
+    """
     lengths = np.linalg.norm(steps, axis=1)
     targets, worth = steps / lengths[:, None], np.minimum(lengths / np.median(lengths), 1.0) ** 2
     turn, misses_rad = _align(directions, targets, worth)
     miss_rad = float(np.median(misses_rad))
     if not miss_rad < np.radians(tuning.MAX_BASELINE_MISS_DEG):
-        return np.eye(3)
+        return np.eye(3), False
     weights = (worth * _robust_weights(misses_rad))[:, None]
     weights /= weights.sum()
     axis = np.linalg.eigh(targets.T @ (weights * targets))[1][:, -1]
@@ -64,9 +69,11 @@ def fit_turn_to_path(directions: np.ndarray, steps: np.ndarray, num_frames: int)
     swing = Rotation.align_vectors(axis, turn.T @ axis)[0]
     roll = Rotation.from_matrix(turn) * swing.inv()
     bent = products[1] > tuning.MIN_BEND_CORRELATION * np.sqrt(products[0] * products[3]) + 1e-9
+    if swing.magnitude() > max(np.radians(tuning.REPLACED_DEG), deviation_rad):
+        return turn, not bent
     if bent and roll.magnitude() * np.sqrt(products[1]) > deviation_rad:
-        return turn
-    return swing.as_matrix() if swing.magnitude() > deviation_rad else np.eye(3)
+        return turn, False
+    return swing.as_matrix() if swing.magnitude() > deviation_rad else np.eye(3), False
 
 
 def _align(
