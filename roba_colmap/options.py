@@ -50,7 +50,7 @@ class Options:
     adam_approximate_gradient: bool = True
     """Whether `adam` takes a pair's gradient for one camera as minus that for the other."""
 
-    ba_function_tolerance: float = 1e-5
+    ba_function_tolerance: float = 1e-4
     """Bundle adjustment stops once a step lowers its cost by less than this share."""
 
     ba_max_num_iterations: int = 200

@@ -21,7 +21,8 @@ from roba_colmap.simulation.large import Size, simulate_large  # noqa: E402
 from roba_colmap.simulation.writer import write_database  # noqa: E402
 from roba_colmap.solver.kernels import eigenvalue, matches  # noqa: E402
 from roba_colmap.solver.paper.moments import Moments  # noqa: E402
-from roba_colmap.solver.robust.descent import Estimate, Linearization, fit_baselines  # noqa: E402
+from roba_colmap.solver.robust.descent import Linearization, fit_baselines  # noqa: E402
+from roba_colmap.solver.robust.estimate import Estimate  # noqa: E402
 from roba_colmap.solver.robust.start import relative_poses  # noqa: E402
 from roba_colmap.stages.bearings import view_graph_of  # noqa: E402
 from roba_colmap.stages.read import Scene  # noqa: E402

@@ -19,7 +19,8 @@ from ..io.folders import check_writable
 from ..io.model import Model
 from ..io.model_folder import read_model
 from ..options import StrPath
-from ..solver.robust.descent import Estimate, find_inliers, fit_baselines
+from ..solver.robust.descent import fit_baselines
+from ..solver.robust.estimate import Estimate, find_inliers
 from ..stages.bearings import in_own_pixels, view_graph_of
 from ..stages.job import Job, running
 from ..stages.read import scene_from_model

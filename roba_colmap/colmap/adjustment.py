@@ -53,6 +53,7 @@ def _settings(options: Options, robust: bool) -> pycolmap.BundleAdjustmentOption
     ceres.use_gpu, ceres.auto_select_solver_type = False, True
     if not robust:
         ceres.loss_function_type = pycolmap.LossFunctionType.TRIVIAL
+    solver.initial_trust_region_radius = 1e8  # So near the optimum, damping only costs steps.
     solver.num_threads = options.num_threads
     solver.function_tolerance = options.ba_function_tolerance
     solver.max_num_iterations = options.ba_max_num_iterations

@@ -8,7 +8,7 @@ from ..io.model import Model
 from ..solver import tuning
 from ..solver.linalg.graphs import connected_components, group_indices
 from ..solver.linalg.rotations import inverse
-from ..solver.robust.descent import Estimate
+from ..solver.robust.estimate import Estimate
 from ..solver.robust.gravity import turn_to_level
 from ..solver.structure.baselines import signed_directions
 from ..solver.structure.world_frame import fit_similarity, fit_turn, fit_turn_to_path

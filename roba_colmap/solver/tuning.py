@@ -118,9 +118,9 @@ MAX_LENS_CHANGE = np.array([np.log(10.0), 1.0, 1.0])  # No real lens is further 
 # What is left of the residuals when wrong lenses are corrected: of all pairs, and of one camera's.
 # Freeing correct lenses leaves about 0.95 and 0.8.
 DEMAND_OVERALL, DEMAND_ALONE = 0.9, 0.7
-# Where noise hides the residuals, a focal length counts as wrong if it moves by this many standard
-# deviations: for the cameras of most matches, or for one camera alone.
-SIGNIFICANT_OVERALL, SIGNIFICANT_ALONE = 3.5, 15.0
+# Where noise hides the residuals, the lenses count as wrong if most move by this many standard
+# deviations. One that moves by the second number is determined, however vague it seems.
+SIGNIFICANT_OVERALL, ALWAYS_SIGNIFICANT = 3.5, 15.0
 # Systematic errors move a correct one too: by up to this much for one image, and for many.
 SLACK_ONE_IMAGE, SLACK_MANY_IMAGES = 0.015, 0.005
 DISTORTION_SLACK_RATIO = 2.0  # And they move k1 this many times as far.

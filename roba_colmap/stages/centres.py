@@ -8,7 +8,7 @@ from ..colmap.poses import camera_centres
 from ..solver import tuning
 from ..solver.kernels.triangulation import Rays
 from ..solver.linalg.graphs import connected_components, group_indices
-from ..solver.robust.descent import Estimate
+from ..solver.robust.estimate import Estimate
 from ..solver.structure.adjustment import Placement, adjust_centres
 from ..solver.structure.baselines import measure_baselines
 from ..solver.structure.centres import find_loose_parts, fit_centres, normalized

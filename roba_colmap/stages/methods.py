@@ -10,7 +10,8 @@ from ..solver.linalg.rotations import restore_gauge
 from ..solver.paper.adam import solve_adam
 from ..solver.paper.lm import solve_lm
 from ..solver.robust.concentric import find_panoramas
-from ..solver.robust.descent import Estimate, fit_baselines, typical_median_px
+from ..solver.robust.descent import fit_baselines
+from ..solver.robust.estimate import Estimate, typical_median_px
 from ..solver.robust.solve import solve_robust
 from ..solver.view_graph import ViewGraph
 

@@ -10,7 +10,7 @@ from ..colmap.rigs import with_offsets
 from ..io.model import Model
 from ..options import Stage
 from ..solver.linalg.graphs import group_indices
-from ..solver.robust.descent import Estimate
+from ..solver.robust.estimate import Estimate
 from ..support.messages import listing, warn
 from .job import Job
 from .read import Scene

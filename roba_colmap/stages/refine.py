@@ -14,7 +14,7 @@ from ..solver import tuning
 from ..solver.linalg.rotations import angles_deg
 from ..solver.robust.assessment import Assessment, assess
 from ..solver.robust.calibration import find_wrong_lenses
-from ..solver.robust.descent import Estimate
+from ..solver.robust.estimate import Estimate
 from ..solver.robust.gravity import level
 from ..solver.view_graph import ViewGraph
 from ..support.messages import listing, warn

@@ -12,7 +12,7 @@ from ..colmap.world_frame import in_world_frame_of
 from ..io.model import NO_POINTS, Model, Points
 from ..solver import tuning
 from ..solver.kernels.triangulation import PointFits, Rays
-from ..solver.robust.descent import Estimate, find_inliers
+from ..solver.robust.estimate import Estimate, find_inliers
 from ..solver.structure.adjustment import Structure, adjust_centres
 from ..solver.structure.centres import still_loose
 from ..solver.structure.points import keep_rays, rays_of, triangulate

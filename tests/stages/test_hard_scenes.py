@@ -92,6 +92,29 @@ def test_only_the_wrong_one_of_many_cameras_changes(tmp_path):
     assert sum(camera.status == "refined" for camera in report.cameras) == 1
 
 
+@pytest.mark.parametrize(("focal", "measured"), [(622.0, False), (680.0, True)])
+def test_one_wrong_camera_shows_in_its_own_residuals(focal, measured, tmp_path):
+    cameras = [
+        make_camera("SIMPLE_RADIAL", extra=(0.01 * measured,), camera_id=i + 1) for i in range(12)
+    ]
+    scene = make_scene(count=12, camera=cameras)
+    scene.cameras[3] = make_camera("SIMPLE_RADIAL", focal, (0.01 * measured,), camera_id=4)
+    assert refine(save(scene, tmp_path)).cameras[3].params.after[0] == pytest.approx(600, rel=0.01)
+
+
+def test_a_measured_camera_with_the_wrong_distortion_is_repaired(tmp_path):
+    scene = make_scene(camera=make_camera("SIMPLE_RADIAL", extra=(-0.04,)))
+    report = refine(
+        save(with_camera(scene, make_camera("SIMPLE_RADIAL", extra=(-0.02,))), tmp_path)
+    )
+    assert report.cameras[0].params.after[3] == pytest.approx(-0.04, abs=0.005)
+
+
+def test_a_focal_length_within_the_slack_stays(tmp_path):
+    scene = with_camera(make_scene(count=20, noise_px=0.2), make_camera(focal=601.0))
+    assert refine(save(scene, tmp_path)).cameras[0].status == "not_demanded"
+
+
 def test_a_models_intrinsics_are_held_unless_asked(tmp_path):
     save(with_camera(make_scene(), make_camera(focal=650.0)), tmp_path)
     assert refine(tmp_path, model="reference").cameras[0].status == "held"

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import tuning
 from ..linalg.graphs import spanning_forest
-from .descent import Estimate
+from .estimate import Estimate
 from .uncertainty import rotation_errors
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from .. import tuning
 from ..linalg.rotations import inverse, log
 from ..view_graph import Lenses, ViewGraph
-from .descent import Estimate, FreeLenses, descend, settle, weighted_median
+from .descent import descend, settle
+from .estimate import Estimate, FreeLenses, weighted_median
 from .start import average_rotations
 from .uncertainty import lens_deviations
 
@@ -90,13 +91,13 @@ def _decide(trial: Trial, always: bool) -> tuple[np.ndarray, np.ndarray]:
     demanded = np.where(
         lenses.calibrated,
         (evidence > tuning.SIGNIFICANT_CALIBRATED) & (trial.left < tuning.DEMAND_CALIBRATED),
-        widespread | (evidence > tuning.SIGNIFICANT_ALONE),
+        widespread,
     )
     demanded |= trial.gains | always
     # Noise alone seems to add a little information with every image, so measure it per image.
     root_images = np.sqrt(_num_images(estimate))
     vague = deviation[:, 0] * root_images > tuning.MAX_FOCAL_DEVIATION
-    doubt = np.minimum(tuning.SIGNIFICANT_OVERALL * root_images, tuning.SIGNIFICANT_ALONE)
+    doubt = np.minimum(tuning.SIGNIFICANT_OVERALL * root_images, tuning.ALWAYS_SIGNIFICANT)
     undetermined = lenses.refinable[:, 0] & vague & (significance[:, 0] <= doubt)
     # Above flat ground the focal length is open, but the distortion is not.
     determined = ~undetermined | (significance[:, 1] > tuning.SIGNIFICANT_OVERALL)

@@ -12,7 +12,8 @@ from .. import tuning
 from ..kernels.matches import BLOCK, BLOCK_SIZE
 from ..kernels.sampson import measure_parallax
 from ..linalg.graphs import connected_components, group_means
-from .descent import Estimate, FreeLenses, Linearization, descend
+from .descent import Linearization, descend
+from .estimate import Estimate, FreeLenses
 
 
 def _parallax_rad(estimate: Estimate) -> np.ndarray:

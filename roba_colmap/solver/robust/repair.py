@@ -11,7 +11,8 @@ import numpy as np
 from .. import tuning
 from ..linalg.graphs import connected_components, group_means
 from ..linalg.rotations import angles_deg, inverse
-from .descent import Estimate, fit_baselines, settle
+from .descent import fit_baselines, settle
+from .estimate import Estimate
 from .gravity import level
 from .start import average_rotations, chain_along_tree
 

@@ -9,7 +9,8 @@ from ..linalg.graphs import connected_components
 from ..view_graph import ViewGraph
 from .calibration import Calibration, calibrate
 from .concentric import find_concentric_groups, find_panoramas
-from .descent import Estimate, FreeLenses, descend, fit_baselines, settle
+from .descent import descend, fit_baselines, settle
+from .estimate import Estimate, FreeLenses
 from .gravity import level, measure_noise_rad
 from .repair import repair
 from .three_views import sharing_with_pairs, with_groups

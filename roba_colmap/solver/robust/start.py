@@ -13,7 +13,8 @@ from ..linalg.linear import NormalEquations, Terms, plan_layout
 from ..linalg.rotations import angles_deg, compose, conjugate, identities, inverse, to_rotvecs
 from ..view_graph import ViewGraph
 from .cycles import weigh_poses
-from .descent import Estimate, settle
+from .descent import settle
+from .estimate import Estimate
 from .gravity import level
 
 

@@ -12,7 +12,7 @@ from ..structure.baselines import measure_baselines
 from ..structure.grouping import find_groups
 from ..structure.tracks import build_tracks
 from ..view_graph import ViewGraph
-from .descent import Estimate, find_inliers
+from .estimate import Estimate, find_inliers
 from .groups import Groups, fit_centres
 
 _NUM_SAMPLES = 16

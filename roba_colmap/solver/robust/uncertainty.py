@@ -11,7 +11,7 @@ import numpy as np
 from .. import tuning
 from ..linalg.graphs import group_indices
 from ..linalg.linear import NormalEquations, Terms, add_noise, plan_layout
-from .descent import SIGMA_PER_MEDIAN, Estimate
+from .estimate import SIGMA_PER_MEDIAN, Estimate
 
 
 def lens_deviations(estimate: Estimate) -> np.ndarray:

@@ -8,7 +8,8 @@ from scenes import error_deg, graph_of, make_camera, make_scene, random_turns
 
 from roba_colmap.solver import tuning
 from roba_colmap.solver.linalg.rotations import exp
-from roba_colmap.solver.robust.descent import Estimate, FreeLenses, descend, fit_baselines
+from roba_colmap.solver.robust.descent import descend, fit_baselines
+from roba_colmap.solver.robust.estimate import Estimate, FreeLenses
 from roba_colmap.solver.robust.groups import GroupLinearization, fit_centres
 from roba_colmap.solver.robust.three_views import with_groups
 
@@ -50,8 +51,8 @@ def plain_equations(graph, groups, cam_from_world):
     np.add.at(normal, point, across)
     np.add.at(rhs, point, across @ centres[member, :, None])
     points = np.linalg.solve(normal, rhs)[..., 0]
-    # A track that fits has the weight of its views over those of the prior.
-    root_weights = np.sqrt(np.bincount(point)[point] / tuning.TRACK_PRIOR_VIEWS)[:, None]
+    # A track that fits gains weight with each view beyond the 1.5 that its point takes up.
+    root_weights = np.sqrt(1 + (np.bincount(point)[point, None] - 1.5) / tuning.TRACK_PRIOR_VIEWS)
 
     def flat(rays):
         sine = np.linalg.norm(rays[:, :2], axis=1, keepdims=True)

@@ -8,13 +8,8 @@ from scenes import graph_of, make_camera, make_scene, random_turns, with_camera
 
 from roba_colmap.colmap.bearings import with_lens
 from roba_colmap.solver.linalg.rotations import angles_deg, exp, inverse
-from roba_colmap.solver.robust.descent import (
-    Estimate,
-    FreeLenses,
-    Linearization,
-    find_inliers,
-    fit_baselines,
-)
+from roba_colmap.solver.robust.descent import Linearization, fit_baselines
+from roba_colmap.solver.robust.estimate import Estimate, FreeLenses, find_inliers
 from roba_colmap.solver.robust.start import relative_poses
 
 

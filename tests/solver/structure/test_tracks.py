@@ -8,7 +8,8 @@ from scenes import graph_of, make_drive, make_scene
 
 from roba_colmap.solver import tuning
 from roba_colmap.solver.kernels.triangulation import Rays
-from roba_colmap.solver.robust.descent import Estimate, fit_baselines
+from roba_colmap.solver.robust.descent import fit_baselines
+from roba_colmap.solver.robust.estimate import Estimate
 from roba_colmap.solver.structure.baselines import measure_baselines
 from roba_colmap.solver.structure.points import choose_tracks
 from roba_colmap.solver.structure.tracks import build_tracks
