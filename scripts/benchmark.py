@@ -135,6 +135,8 @@ def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
         )
         rotations = *default, "--stop_after", "rotations"
         runs = {"rotations": partial(measure, *rotations), "default": partial(measure, *default)}
+        if num_images > 10_000:  # One run is long enough, and it times its stages.
+            del runs["rotations"]
         if arguments.against:
             runs["checkout"] = partial(measure, *rotations, cwd=arguments.against)
         if with_colmap and not arguments.skip_colmap:
@@ -150,14 +152,14 @@ def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
                 costs[label] = min(cost, costs.get(label, cost))
                 print(f"  {label:<10}{cost} {describe(output, reference)}", flush=True)
         for ours, peer in RATIOS:
-            if peer in costs:
+            if {ours, peer} <= costs.keys():
                 times, memory = costs[ours].over(costs[peer])
                 print(f"  {ours} over {peer}: {times:.2f} of the time, {memory:.2f} of the memory")
         if name == "alamo":
             cold = measure(*default, NUMBA_CACHE_DIR=str(Path(temporary, "empty cache")))
             extra = cold.seconds - costs["default"].seconds
             print(f"  a first run, compiling, takes {extra:.1f} s more")
-    return costs["rotations"]
+    return costs.get("rotations", costs["default"])
 
 
 def main() -> None:
