@@ -1,5 +1,7 @@
 """COLMAP's global mapper in each of its variants, as the peer of the evaluation scripts."""
 
+import json
+import math
 import shutil
 import tempfile
 import time
@@ -36,6 +38,13 @@ def run_colmap(database: Path, reference: Path, *, whole: bool) -> list[Run]:
 
 def best_deg(runs: list[Run]) -> float:
     return min(run.errors.mean_l1_deg for run in runs)
+
+
+def recorded_deg(scene: Path, kind: str) -> float:
+    """The best error of the earlier runs of this kind in the scene's `colmap.json`, if any."""
+    path = scene / "colmap.json"
+    runs = json.loads(path.read_text()) if path.exists() else {}
+    return min((run["mean_deg"] for name, run in runs.items() if kind in name), default=math.inf)
 
 
 def _run(copy: Path, reference: Path, whole: bool, weighted: bool) -> Run:

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import pycolmap
-from colmap_runs import Run, best_deg, run_colmap
+from colmap_runs import Run, best_deg, recorded_deg, run_colmap
 from tables import print_table
 from tqdm import tqdm
 
@@ -45,7 +45,7 @@ def run_checkout(scene: Path, checkout: Path) -> roba_colmap.Comparison:
 
 
 def centre_error(errors: roba_colmap.Comparison) -> str:
-    return f"{errors.positions.median / errors.positions.spread:.2%}"
+    return f"{errors.positions.median / errors.positions.spread:.3%}"
 
 
 def evaluate(scene: Path, checkout: Path | None) -> tuple[list[str], list[str], dict[str, float]]:
@@ -59,12 +59,13 @@ def evaluate(scene: Path, checkout: Path | None) -> tuple[list[str], list[str], 
     (rotations, _), (default, report), (adjusted, _) = (
         run_ours(scene, stage) for stage in ("rotations", "triangulation", "bundle_adjustment")
     )
+    mapper_deg = min(best_deg(mappers), recorded_deg(scene, "mapper"))  # Its start is random.
     errors_deg = [
-        best_deg(averagings),
+        min(best_deg(averagings), recorded_deg(scene, "averaging")),
         *(run.errors.mean_l1_deg for run in (*others, rotations)),
         np.mean([image.uncertainty_deg for image in report.images if image.uncertainty_deg]),
         adjusted.errors.mean_l1_deg,
-        best_deg(mappers),
+        mapper_deg,
     ]
     mapper = mappers[0]
     models = [
@@ -80,8 +81,8 @@ def evaluate(scene: Path, checkout: Path | None) -> tuple[list[str], list[str], 
         "Time, rotations": rotations.seconds / mapper.seconds,
         "Time, default": default.seconds / mapper.seconds,
         "Time, + BA": adjusted.seconds / mapper.seconds,
-        "Error, rotations": rotations.errors.mean_l1_deg / best_deg(mappers),
-        "Error, + BA": adjusted.errors.mean_l1_deg / best_deg(mappers),
+        "Error, rotations": rotations.errors.mean_l1_deg / mapper_deg,
+        "Error, + BA": adjusted.errors.mean_l1_deg / mapper_deg,
     }
     row = [scene.name, str(rotations.errors.num_images), *(f"{deg:.3f}" for deg in errors_deg)]
     return row, [scene.name, *models], ratios

@@ -186,6 +186,7 @@ MIN_OFFSET_PX = 1.0
 
 # ---- The world frame
 
+NUM_GAUGE_STEPS = 15  # Towards the median turn. By then outliers have lost their pull.
 MAX_FACING_POINTS = 500  # Of each image. More no longer sharpen the one rotation that is fitted.
 MAX_BASELINE_MISS_DEG = 30.0  # If the typical baseline misses by more, the centres are wrong.
 MIN_TURN_SIGMAS = 3.0  # A smaller turn towards the centres may be their own error.

@@ -49,7 +49,9 @@ def _solve_robust(
     )
     estimate = result.estimate
     # A frame that no consistent pair constrains is a component of its own, and gets its start back.
-    rotations = restore_gauge(estimate.rig_from_world, start, estimate.component_of_frame)
+    rotations = restore_gauge(
+        estimate.rig_from_world, start, estimate.component_of_frame, tuning.NUM_GAUGE_STEPS
+    )
     return Refinement(
         replace(estimate, rig_from_world=rotations),
         refined_lenses=np.any(result.refined, axis=1),

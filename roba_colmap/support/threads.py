@@ -1,14 +1,18 @@
 """Spread work over threads. Each task has its own outputs, so results cannot depend on how many."""
 
 import os
+import threading
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
+from functools import cache, partial
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
 
@@ -19,13 +23,36 @@ _TASKS_PER_THREAD = 8
 _pool: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
 
 
+class _SingleThreadedBlas:
+    """BLAS's idle threads would spin on our cores. The last job to leave restores their number."""
+
+    def __init__(self) -> None:
+        self._lock, self._num_jobs = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._num_jobs:
+                self._limit = _libraries().limit(limits=1, user_api="blas")
+            self._num_jobs += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._num_jobs -= 1
+            if not self._num_jobs:
+                self._limit.restore_original_limits()
+
+
+_libraries = cache(ThreadpoolController)  # Finding them takes milliseconds.
+_single_threaded_blas = _SingleThreadedBlas()
+
+
 @contextmanager
 def threads(num_threads: int) -> Iterator[None]:
     """Run the kernels called inside the block on this many threads; -1 takes every core."""
     if num_threads < 0:
         affinity = getattr(os, "sched_getaffinity", None)
         num_threads = len(affinity(0)) if affinity else os.cpu_count() or 1
-    with ThreadPoolExecutor(num_threads) as executor:
+    with ThreadPoolExecutor(max(num_threads - 1, 1)) as executor, _single_threaded_blas:
         token = _pool.set((executor, num_threads))
         try:
             yield
@@ -50,18 +77,32 @@ def run(
 ) -> None:
     """Call `function(start, stop, [scratch,] *args)` on ranges that cover `count` items.
 
-    `work` is the size of the whole job, in matches or their like. Each call gets its own
+    `work` is the size of the whole job, in matches or their like. Each thread gets its own
     `scratch` record, whose fixed offsets show the compiler that its rows cannot overlap.
     """
 
-    def task(start: int, stop: int) -> None:
-        own = () if scratch is None else (np.zeros(1, scratch),)
-        function(start, stop, *own, *args)
-
     executor, num_threads = _pool.get() or (None, 1)
-    num_tasks = min(work // _MIN_WORK_PER_TASK, _TASKS_PER_THREAD * num_threads, count)
-    if executor is None or num_threads == 1 or num_tasks < 2:
-        task(0, count)
-        return
-    edges = [count * i // num_tasks for i in range(num_tasks + 1)]
-    list(executor.map(task, edges[:-1], edges[1:]))
+    num_tasks = max(min(work // _MIN_WORK_PER_TASK, _TASKS_PER_THREAD * num_threads, count), 1)
+    num_helpers = min(num_threads, num_tasks) - 1
+    tasks = deque(pairwise(count * i // num_tasks for i in range(num_tasks + 1)))
+
+    def take_tasks() -> None:
+        own = () if scratch is None else (np.zeros(1, scratch),)
+        while task := _next_of(tasks):
+            function(*task, *own, *args)
+
+    helpers = [executor.submit(take_tasks) for _ in range(num_helpers)] if executor else []
+    try:
+        take_tasks()  # Waking a thread takes longer than a small task, so the caller works too.
+    finally:
+        tasks.clear()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+
+
+def _next_of(tasks: deque[tuple[int, int]]) -> tuple[int, int] | None:
+    try:
+        return tasks.popleft()
+    except IndexError:
+        return None

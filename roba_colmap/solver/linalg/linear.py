@@ -30,6 +30,7 @@ _MAX_DENSE_NODES = 128
 _MAX_BAND_BYTES = 2**30
 # A 3x3 tile's share of a product takes as long as about this many flops of a factorisation.
 _FLOPS_PER_TILE = 100
+_TILES_PER_ITERATION = 100_000  # Python's overhead, and the repeated solves of small problems.
 # Fixed, so that rounding does not depend on the number of threads.
 NUM_SHARES = 8
 _ENTRIES_PER_CHUNK = 1_000_000
@@ -84,6 +85,7 @@ def band_positions(num_nodes: int, edges: np.ndarray) -> np.ndarray:
 def band_pays(num_nodes: int, width: int, num_tiles: float, num_extra_tiles: float = 0.0) -> bool:
     """Against products of `num_tiles` each, if assembling the band takes this many more."""
     # Without a factorisation, each iteration carries information one band width along.
+    num_tiles += _TILES_PER_ITERATION
     saved_flops = ((20 + 10 * num_nodes / width) * num_tiles - num_extra_tiles) * _FLOPS_PER_TILE
     return 72 * num_nodes * width <= _MAX_BAND_BYTES and 27 * num_nodes * width**2 < saved_flops
 

@@ -52,13 +52,15 @@ def geodesic_average(rotations: np.ndarray, power: int) -> np.ndarray:
     return geodesic_averages(rotations, np.zeros(len(rotations), int), power)[0]
 
 
-def geodesic_averages(rotations: np.ndarray, labels: np.ndarray, power: int) -> np.ndarray:
+def geodesic_averages(
+    rotations: np.ndarray, labels: np.ndarray, power: int, max_num_steps: int = 1000
+) -> np.ndarray:
     """Likewise for each label from 0 up, by Weiszfeld's iteration from the chordal mean."""
     order = np.argsort(labels, kind="stable")
     samples, counts = Rotation.from_matrix(rotations[order]).as_quat(), np.bincount(labels)
     products = np.add.reduceat(samples[:, :, None] * samples[:, None], np.cumsum(counts) - counts)
     averages, active = np.linalg.eigh(products)[1][:, :, -1], np.arange(len(counts))
-    for _ in range(1000):
+    for _ in range(max_num_steps):
         starts = np.cumsum(counts) - counts
         offsets = to_rotvecs(compose(conjugate(averages[active].repeat(counts, 0)), samples))
         distances = np.linalg.norm(offsets, axis=1, keepdims=True)
@@ -74,7 +76,12 @@ def geodesic_averages(rotations: np.ndarray, labels: np.ndarray, power: int) -> 
     return Rotation.from_quat(averages).as_matrix()
 
 
-def restore_gauge(rotations: np.ndarray, original: np.ndarray, component: np.ndarray) -> np.ndarray:
+def restore_gauge(
+    rotations: np.ndarray, original: np.ndarray, component: np.ndarray, max_num_steps: int = 1000
+) -> np.ndarray:
     """Turn each component back into the world frame of `original`, whatever a few outliers say."""
-    restored = rotations @ geodesic_averages(inverse(rotations) @ original, component, 1)[component]
+    restored = (
+        rotations
+        @ geodesic_averages(inverse(rotations) @ original, component, 1, max_num_steps)[component]
+    )
     return np.where(np.bincount(component)[component, None, None] > 1, restored, original)

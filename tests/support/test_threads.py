@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from roba_colmap.support.threads import meanwhile, run, threads
+
+
+def count_up(start, stop, out):
+    out[start:stop] += 1
+
+
+@pytest.mark.parametrize("num_threads", [1, 2, 5])
+def test_every_item_is_done_once_even_beside_a_serial_job(num_threads):
+    out = np.zeros(1000, int)
+    with threads(num_threads):
+        total = meanwhile(sum, range(10**6))
+        run(count_up, 1000, out, work=10**6)
+        assert np.all(out == 1) and total() == 499999500000
+
+
+def test_a_failing_task_is_raised():
+    with threads(3), pytest.raises(ZeroDivisionError):
+        run(lambda start, stop: 1 / (stop - 100), 100, work=10**6)
+
+
+def test_overlapping_jobs_give_blas_its_threads_back():
+    def counts():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        with threads(2):
+            with threads(1):
+                assert counts() <= {1}
+            assert counts() <= {1}
+        assert counts() == before
