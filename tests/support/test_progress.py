@@ -5,6 +5,7 @@ import select
 import signal
 import subprocess
 import sys
+import time
 from contextlib import contextmanager, suppress
 
 import pytest
@@ -12,10 +13,12 @@ import pytest
 pty = pytest.importorskip("pty")
 
 PRELUDE = """
-import ctypes
+import ctypes, signal, time
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background shell would ignore it.
 from roba_colmap.support.progress import activity, progress_bars, steps
 def wait():  # Holding the GIL, as pycolmap's bundle adjustment does.
     ctypes.PyDLL(None).getchar()
+    time.sleep(0.15)  # Updates that follow faster are skipped.
 """
 
 
@@ -25,8 +28,10 @@ class Terminal:
 
     def read(self, until=None):
         """By default, until no process has the terminal open."""
+        deadline = time.monotonic() + 180  # The clock ticks on, so a stuck job is never silent.
         with suppress(OSError):
             while until is None or until not in self.text:
+                assert time.monotonic() < deadline, self.text
                 assert select.select([self.descriptor], [], [], 120)[0], self.text
                 if not (data := os.read(self.descriptor, 4096)):
                     break
