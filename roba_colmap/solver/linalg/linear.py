@@ -142,13 +142,13 @@ class Equations(ABC):
             direction = preconditioned + energy / previous * direction
         return x
 
-    def solve_roughly(self, rhs: np.ndarray) -> np.ndarray:
+    def solve_roughly(self, rhs: np.ndarray, *, drifts: bool = False) -> np.ndarray:
         """As far as a step needs. A factorisation gets even a barely determined lens cheaply.
 
-        Every unknown adds its noise to the first residual, and must not hide the few slow drifts.
+        Every unknown adds its noise to the first residual, which can hide the few slow `drifts`.
         """
-        iterative = self._layout.strategy == "iterative"
-        return self.solve(rhs, min(0.3 / np.sqrt(rhs.size), 0.01) if iterative else 1e-5)
+        tolerance = min(0.3 / np.sqrt(rhs.size), 0.01) if drifts else 0.01
+        return self.solve(rhs, tolerance if self._layout.strategy == "iterative" else 1e-5)
 
     def _precondition(self, rhs: np.ndarray) -> np.ndarray:
         x = linalg.cho_solve_banded(

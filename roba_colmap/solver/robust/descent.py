@@ -117,7 +117,7 @@ def descend(
     """Iterate until the root mean square step is `tolerance` standard deviations of its unknowns.
 
     A `cautious` descent distrusts matches of unusual parallax. It is less precise, but leaves the
-    minima that repeated structure digs.
+    minima that repeated structure digs. Only a descent without a limit solves for slow drifts.
     """
     linearization = Linearization(estimate.graph, free)
     num_frames, num_left = (
@@ -134,7 +134,7 @@ def descend(
         gradient = equations.gradient() + linearization.priors(estimate)[1]
         if free:
             gradient[num_frames:] *= free.mask
-        step = -equations.solve_roughly(gradient)
+        step = -equations.solve_roughly(gradient, drifts=max_num_iterations == math.inf)
         gain = -np.sum(step * gradient)
         estimate = linearization.move(estimate, _within_reach(step, num_frames))
         if gain <= step.size * (tolerance * SIGMA_PER_MEDIAN * estimate.noise_px) ** 2:
