@@ -148,6 +148,10 @@ def error_deg(rotations, reference):
     return aligned_errors_deg(rotations, reference).mean()
 
 
+def error_of(report):
+    return report.reference.after.mean_l1_deg
+
+
 def difference_deg(first, second):
     """The largest, between two models that must have the same images."""
     comparison = roba_colmap.compare(first, second)

@@ -67,14 +67,16 @@ def _shifted(model: Model, shift: np.ndarray) -> Model:
 
 def offsets_fix_scale(model: Model, camera_ids: Collection[int]) -> bool:
     """Whether one of these cameras is so far from its rig's origin that the points show it."""
-    image = model.image_of_observation
-    distances = np.linalg.norm(
-        model.points.xyz[model.points.point_of_observation] - camera_centres(model)[image], axis=1
-    )
     lengths_px = [
         np.linalg.norm(pose.translation) * max(model.cameras[i].width, model.cameras[i].height)
         for rig in model.rigs.values()
         for (_, i), pose in rig.sensor_from_rig.items()
         if pose is not None and i in camera_ids
     ]
-    return bool(max(lengths_px, default=0.0) > 2 * tuning.MIN_OFFSET_PX * np.median(distances))
+    if not lengths_px:
+        return False
+    image = model.image_of_observation
+    distances = np.linalg.norm(
+        model.points.xyz[model.points.point_of_observation] - camera_centres(model)[image], axis=1
+    )
+    return bool(max(lengths_px) > 2 * tuning.MIN_OFFSET_PX * np.median(distances))

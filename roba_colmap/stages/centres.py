@@ -28,7 +28,7 @@ class FirstCentres:
 def centres_from_baselines(
     scene: Scene,
     estimate: Estimate,
-    cam_from_world: np.ndarray,
+    rig_from_world: np.ndarray,
     is_inlier: np.ndarray,
     mounts: Mounts,
     rays: Rays,
@@ -36,20 +36,20 @@ def centres_from_baselines(
     """From all the estimate's pairs. A scene's own centres give the origin and the unit."""
     links = estimate.select(estimate.graph.backbone)
     graph, noise_px = links.graph, estimate.noise_px
+    cam_from_world = graph.cam_from_world(rig_from_world)
     baselines = measure_baselines(graph, cam_from_world, links.fits.baselines, is_inlier, noise_px)
     part = connected_components(graph.num_images, graph.pairs)
     centres = tuning.SPREAD * normalized(fit_centres(graph, baselines, noise_px), part)
     loose_part, placed = find_loose_parts(graph, baselines, centres), np.bincount(part)[part] > 1
 
-    rays = keep_rays(rays, placed[rays.image])[0]
-    if not mounts.are_trivial and len(rays.image):
-        centres = adjust_centres(rays, Placement.of_images(centres)).placement.centres
+    if not mounts.are_trivial:
+        rays = keep_rays(rays, placed[rays.image])[0]
+        if len(rays.image):
+            centres = adjust_centres(rays, Placement.of_images(centres)).placement.centres
     centres[~placed] = np.nan
     if scene.has_centres:
         centres = _onto(camera_centres(scene.model), centres, part)
     elif not mounts.are_trivial:
-        rig_from_world = np.empty_like(estimate.rig_from_world)
-        rig_from_world[graph.frame_of_image] = graph.cam_from_rig.mT @ cam_from_world
         component = graph.component_of_frame[graph.frame_of_image]
         mounts, centres = assemble_rigs(mounts, rig_from_world, centres, part, component)
     return FirstCentres(centres, mounts, loose_part)

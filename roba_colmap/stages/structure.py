@@ -51,7 +51,7 @@ def with_structure(scene: Scene, solution: Solution) -> Model:
         else:
             tracks = _new_tracks(scene, model, estimate.graph, cam_from_world, is_inlier)
         first = centres_from_baselines(
-            scene, estimate, cam_from_world, is_inlier, mounts, tracks.rays
+            scene, estimate, rig_from_world, is_inlier, mounts, tracks.rays
         )
     else:
         return replace(model, points=NO_POINTS)

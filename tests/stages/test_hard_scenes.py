@@ -6,6 +6,7 @@ import numpy as np
 import pycolmap
 import pytest
 from scenes import (
+    error_of,
     make_camera,
     make_poses,
     make_scene,
@@ -20,10 +21,6 @@ from roba_colmap.io.records import CAMERA_MODELS
 from roba_colmap.simulation.large import Size, simulate_large
 from roba_colmap.simulation.paper import SETTINGS, simulate
 from roba_colmap.solver.linalg.rotations import exp
-
-
-def error_of(report):
-    return report.reference.after.mean_l1_deg
 
 
 def statuses(report):

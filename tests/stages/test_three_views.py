@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scenes import (
     error_deg,
+    error_of,
     graph_of,
     make_camera,
     make_drive,
@@ -17,10 +18,6 @@ from scenes import (
 )
 
 import roba_colmap
-
-
-def error_of(report):
-    return report.reference.after.mean_l1_deg
 
 
 @pytest.mark.parametrize("model", ["PINHOLE", "OPENCV_FISHEYE", "EQUIRECTANGULAR"])
