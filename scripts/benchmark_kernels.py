@@ -19,11 +19,12 @@ from roba_colmap import Options  # noqa: E402
 from roba_colmap.io.database import read_database  # noqa: E402
 from roba_colmap.simulation.large import Size, simulate_large  # noqa: E402
 from roba_colmap.simulation.writer import write_database  # noqa: E402
+from roba_colmap.solver.estimate import Estimate  # noqa: E402
+from roba_colmap.solver.initial.start import relative_poses  # noqa: E402
 from roba_colmap.solver.kernels import eigenvalue, matches  # noqa: E402
 from roba_colmap.solver.paper.moments import Moments  # noqa: E402
-from roba_colmap.solver.robust.descent import Linearization, fit_baselines  # noqa: E402
-from roba_colmap.solver.robust.estimate import Estimate  # noqa: E402
-from roba_colmap.solver.robust.start import relative_poses  # noqa: E402
+from roba_colmap.solver.problem.normal_equations import multiply  # noqa: E402
+from roba_colmap.solver.refinement import fit_baselines  # noqa: E402
 from roba_colmap.stages.bearings import view_graph_of  # noqa: E402
 from roba_colmap.stages.read import Scene  # noqa: E402
 from roba_colmap.support.threads import run, threads  # noqa: E402
@@ -76,10 +77,10 @@ def main() -> None:
     graph, _ = view_graph_of(Scene(*read_database(path, 15), path), Options())
     rotations, num_pairs = simulated.cam_from_world, len(graph.pairs)
     estimate = fit_baselines(Estimate.start(graph, rotations))
-    moments, linearization = Moments(graph), Linearization(graph)
-    linearization.update(estimate)
-    equations, few = linearization.equations(estimate), graph.select(np.arange(0, num_pairs, 100))
-    four, x = np.stack([rotations] * 4), np.ones((graph.num_frames, 3))
+    moments = Moments(graph)
+    few = graph.select(np.arange(0, num_pairs, 100))
+    four = np.stack([rotations] * 4)
+    x = np.ones(estimate.parameters.num_columns)
     data, out = np.ones((128, 2**19)), np.empty(128)
 
     # Each kernel's job, its number of pairs, and the bytes that it must read and write for one.
@@ -98,12 +99,12 @@ def main() -> None:
         "The same with its Hessian": (lambda: moments.linearize(rotations), num_pairs, 400),
         "Moments": (lambda: Moments(graph), num_pairs, match_bytes + 312),
         "Weights and normal equations": (
-            lambda: linearization.update(estimate),
+            lambda: estimate.pairs.linearize(estimate.parameters),
             num_pairs,
             match_bytes + 260,
         ),
         "Relative pose": (lambda: relative_poses(few), len(few.pairs), match_bytes),
-        "Product with the normal matrix": (lambda: equations.multiply(x), num_pairs, 88),
+        "Product with the normal matrix": (lambda: multiply(estimate.summands, x), num_pairs, 88),
     }
     seconds = best_seconds(
         {

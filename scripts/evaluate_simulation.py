@@ -20,7 +20,7 @@ from roba_colmap import Options
 from roba_colmap.evaluation.alignment import aligned_errors_deg
 from roba_colmap.simulation.paper import SETTINGS, Setting, simulate
 from roba_colmap.simulation.writer import write_database
-from roba_colmap.solver.robust.start import average_rotations
+from roba_colmap.solver.initial.start import average_rotations
 from roba_colmap.stages.job import running
 from roba_colmap.stages.methods import solve
 from roba_colmap.stages.read import read

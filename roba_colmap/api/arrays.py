@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError, OptionError
 from ..options import Options
-from ..solver.linalg.rotations import exp, identities, inverse, log
-from ..solver.view_graph import Lenses, ViewGraph
+from ..solver.graph.view_graph import Lenses, ViewGraph
+from ..solver.linalg.rotations import exp, inverse, log
 from ..stages.job import running
 from ..stages.methods import solve
 from ..support.ranges import consecutive_ranges
@@ -99,7 +99,7 @@ def _view_graph(
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     directions[~np.isfinite(directions).all(axis=1)] = np.nan
     never = np.zeros(1, bool)
-    graph = ViewGraph(
+    return ViewGraph.of(
         bearings=np.ascontiguousarray(directions, np.float32),
         keypoint_offsets=np.r_[0, np.cumsum(num_rays)],
         pairs=np.ascontiguousarray(edges, np.int32),
@@ -109,7 +109,4 @@ def _view_graph(
         lenses=Lenses(
             np.array([[_NOMINAL_FOCAL_PX, 0, 0]]), never, np.zeros((1, 3), bool), never, never
         ),
-        frame_of_image=np.arange(num_images, dtype=np.int32),
-        cam_from_rig=identities(num_images),
     )
-    return graph.without_nan_bearings()

@@ -19,8 +19,8 @@ from ..io.folders import check_writable
 from ..io.model import Model
 from ..io.model_folder import read_model
 from ..options import StrPath
-from ..solver.robust.descent import fit_baselines
-from ..solver.robust.estimate import Estimate, find_inliers
+from ..solver.estimate import Estimate
+from ..solver.refinement import fit_baselines
 from ..stages.bearings import in_own_pixels, view_graph_of
 from ..stages.job import Job, running
 from ..stages.read import scene_from_model
@@ -120,5 +120,5 @@ def _score(
     graph, _ = view_graph_of(scene, job.options)
     start = Estimate.start(graph, camera_rotations(model))
     estimate = fit_baselines(start, _NUM_BASELINE_ITERATIONS)
-    num_inliers = find_inliers(estimate, _INLIER_PX)[1].sum()
+    num_inliers = estimate.with_inliers_only(_INLIER_PX).graph.total_matches
     return MatchScore(len(graph.pairs), estimate.noise_px, float(num_inliers / graph.total_matches))

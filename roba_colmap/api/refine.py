@@ -1,11 +1,12 @@
 """The whole job, on files or on a live reconstruction."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import pycolmap
 
 from ..colmap.reconstruction import update_reconstruction
-from ..colmap.sound_points import without_points_behind
+from ..colmap.valid_points import without_points_behind
 from ..evaluation.alignment import Reference
 from ..evaluation.figure_file import check_plot_path
 from ..evaluation.plots import plot_report
@@ -94,9 +95,10 @@ def run_pipeline(
         check_output_type(destination, scene, stop_after)
 
         solution = refine_start(scene, first_rotations(scene, job), job)
-        models = position(scene, solution, stop_after, job)
-        models = numbered.choose(models) if numbered else models
-        models = adjust(scene, solution, models, stop_after, job)
+        positioned = position(scene, solution, stop_after, job)
+        if numbered:
+            positioned = replace(positioned, models=numbered.choose(positioned.models))
+        models = adjust(scene, solution, positioned, stop_after, job)
         models = color(list(map(without_points_behind, models)), inputs.photos, job)
 
         with laid_out(destination, models) as layout:

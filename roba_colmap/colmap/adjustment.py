@@ -8,8 +8,7 @@ import pycolmap
 
 from ..io.model import Model
 from ..options import Options
-from ..solver import tuning
-from .poses import camera_centres, frame_centres, frame_rotations, with_poses
+from .poses import frame_centres, frame_rotations, with_poses
 from .reconstruction import from_reconstruction, to_reconstruction
 
 
@@ -63,20 +62,3 @@ def _settings(options: Options, robust: bool) -> pycolmap.BundleAdjustmentOption
 def _shifted(model: Model, shift: np.ndarray) -> Model:
     model = replace(model, points=replace(model.points, xyz=model.points.xyz + shift))
     return with_poses(model, frame_rotations(model), frame_centres(model) + shift)
-
-
-def offsets_fix_scale(model: Model, camera_ids: Collection[int]) -> bool:
-    """Whether one of these cameras is so far from its rig's origin that the points show it."""
-    lengths_px = [
-        np.linalg.norm(pose.translation) * max(model.cameras[i].width, model.cameras[i].height)
-        for rig in model.rigs.values()
-        for (_, i), pose in rig.sensor_from_rig.items()
-        if pose is not None and i in camera_ids
-    ]
-    if not lengths_px:
-        return False
-    image = model.image_of_observation
-    distances = np.linalg.norm(
-        model.points.xyz[model.points.point_of_observation] - camera_centres(model)[image], axis=1
-    )
-    return bool(max(lengths_px) > 2 * tuning.MIN_OFFSET_PX * np.median(distances))

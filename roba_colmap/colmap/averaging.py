@@ -30,7 +30,7 @@ def _mapper_options(options: Options) -> pycolmap.GlobalPipelineOptions:
 
 
 def average_as_colmap(
-    path: Path, model: Model, matches: Matches, options: Options
+    path: Path, model: Model, matches: Matches, believed: np.ndarray, options: Options
 ) -> tuple[np.ndarray, np.ndarray]:
     """(images, 3, 3) cam_from_world, and (images,) components: -1 for those that COLMAP rejects.
 
@@ -44,7 +44,7 @@ def average_as_colmap(
     with closing(pycolmap.Database.open(":memory:")) as database:
         write_images(database, without_idle_cameras(model), matches.keypoints)
         with blaming(path):
-            _write_pairs(database, matches, exactly=options.method == "colmap")
+            _write_pairs(database, matches, believed, exactly=options.method == "colmap")
         try:
             pycolmap.GlobalPipeline(pipeline, database, models).run()
         except (ValueError, RuntimeError, IndexError) as error:
@@ -62,7 +62,9 @@ def average_as_colmap(
     return cam_from_world, component
 
 
-def _write_pairs(database: pycolmap.Database, matches: Matches, *, exactly: bool) -> None:
+def _write_pairs(
+    database: pycolmap.Database, matches: Matches, believed: np.ndarray, *, exactly: bool
+) -> None:
     """Unless `exactly` as COLMAP would have them, the pairs that it skips are made usable."""
     configs = _CONFIGS if exactly else _CONFIGS - _SKIPPED_CONFIGS
     ids = np.array(matches.image_ids)[matches.pairs].tolist()
@@ -70,7 +72,7 @@ def _write_pairs(database: pycolmap.Database, matches: Matches, *, exactly: bool
         stored = matches.geometries.get(PAIR_ID_BASE * first + second, StoredGeometry(-1))
         geometry = _without_placeholders(stored)
         geometry.config = _Config(stored.config) if stored.config in configs else _Config.CALIBRATED
-        geometry.inlier_matches = matches.indices[start:stop]
+        geometry.inlier_matches = matches.indices[start:stop][believed[start:stop]]
         database.write_two_view_geometry(first, second, geometry)
 
 

@@ -7,8 +7,7 @@ import pycolmap
 
 from ..io.matches import Matches
 from ..io.model import Model
-from ..solver.linalg.rotations import identities
-from ..solver.view_graph import Lenses, ViewGraph
+from ..solver.graph.view_graph import Lenses, ViewGraph
 from ..support.progress import steps
 
 _PINHOLE_MODELS = ("SIMPLE_PINHOLE", "PINHOLE")
@@ -83,7 +82,7 @@ def camera_ids_of(model: Model) -> list[int]:
 def build_view_graph(
     image_cameras: list[pycolmap.Camera], matches: Matches, *, free_lenses: bool
 ) -> ViewGraph:
-    """With a frame for each image. Matches without a bearing are gone, so pairs may be empty."""
+    """Each image is a frame. Matches without a bearing are not believed, so pairs may have none."""
     used = [camera.camera_id for camera in image_cameras]
     _, first_use, camera_of_image = np.unique(used, return_index=True, return_inverse=True)
     cameras = [image_cameras[image] for image in first_use]
@@ -93,7 +92,7 @@ def build_view_graph(
     for image in steps("Unprojecting", range(len(used))):
         camera = cameras[camera_of_image[image]]
         bearings[offsets[image] : offsets[image + 1]] = unproject(camera, matches.keypoints[image])
-    graph = ViewGraph(
+    return ViewGraph.of(
         bearings=bearings,
         keypoint_offsets=offsets,
         pairs=matches.pairs,
@@ -101,7 +100,4 @@ def build_view_graph(
         matches=matches.indices,
         camera_of_image=camera_of_image.astype(np.int32),
         lenses=lenses_of(cameras, free_lenses),
-        frame_of_image=np.arange(len(used), dtype=np.int32),
-        cam_from_rig=identities(len(used)),
     )
-    return graph.without_nan_bearings()

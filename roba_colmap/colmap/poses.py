@@ -8,8 +8,8 @@ import pycolmap
 from scipy.spatial.transform import Rotation
 
 from ..io.model import Frame, Model
+from ..solver.graph.view_graph import ViewGraph
 from ..solver.linalg.rotations import identities
-from ..solver.view_graph import ViewGraph
 
 UNKNOWN_TRANSLATION = np.full(3, np.nan)
 

@@ -9,7 +9,7 @@ import pycolmap
 from ..io.assembly import reassemble
 from ..io.model import CAMERA, Model, Rig
 from ..solver.linalg.rotations import geodesic_average, inverse
-from ..solver.structure.rigs import Mounts
+from ..solver.positioning.rigs import Mounts
 from ..support.messages import warn
 from .poses import UNKNOWN_TRANSLATION, frame_of_image, unplaced_cameras
 
@@ -29,7 +29,8 @@ def mounts_of(model: Model) -> tuple[Mounts, list[tuple[int, int]]]:
     keys, first, mount = np.unique(images, axis=0, return_index=True, return_inverse=True)
     poses = map(model.cam_from_rig, np.array(list(model.images))[first].tolist())
     offsets = np.array([pose.tgt_origin_in_src() for pose in poses if pose is not None])
-    return Mounts(frame_of_image(model), mount.ravel(), offsets), list(map(tuple, keys.tolist()))
+    mounts = Mounts(frame_of_image(model), mount.ravel(), offsets, np.isfinite(offsets[:, 0]))
+    return mounts, list(map(tuple, keys.tolist()))
 
 
 def with_offsets(model: Model, offsets: Mapping[tuple[int, int], np.ndarray]) -> Model:

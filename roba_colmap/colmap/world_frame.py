@@ -6,12 +6,13 @@ import numpy as np
 
 from ..io.model import Model
 from ..solver import tuning
+from ..solver.estimate import Estimate
+from ..solver.graph.gravity import turn_to_level
 from ..solver.linalg.graphs import connected_components, group_indices
 from ..solver.linalg.rotations import inverse
-from ..solver.robust.estimate import Estimate
-from ..solver.robust.gravity import turn_to_level
-from ..solver.structure.baselines import signed_directions
-from ..solver.structure.world_frame import fit_similarity, fit_turn, fit_turn_to_path
+from ..solver.linalg.similarity import fit_similarity
+from ..solver.positioning.baselines import signed_directions
+from ..solver.positioning.world_frame import fit_turn, fit_turn_to_path
 from ..support.messages import warn
 from .bearings import unproject
 from .poses import (

@@ -35,12 +35,14 @@ START_DEGREE = 4  # Relative poses are the dearest work for a pair, so dense gra
 MIN_AMBIGUOUS_SHARE, AMBIGUITY_RATIO, MIN_AMBIGUITY_DEG = 0.25, 1.25, 1.0
 TIE_PER_MATCH = 0.03  # Two starts fit alike if their residuals are within 3 % of each other.
 # The scale of the loss falls through these, so that early steps can undo a wrong tree edge.
-L1_FLOORS_DEG = (20.0, 10.0, 5.0, 2.0, 1.0, 0.5, 0.5, 0.5)
+L1_SCALES_DEG = (20.0, 10.0, 5.0, 2.0, 1.0, 0.5, 0.5, 0.5)
 AVERAGING_CUTOFFS_DEG = (5.0, 5.0, 5.0)
 
 # ---- Given rotations
 
-REPAIR_RATIO = 1.5  # They fit a pair unless its residual is this many times that of our own start.
+GIVEN_FIT_RATIO = (
+    1.5  # They fit a pair unless its residual is this many times that of our own start.
+)
 MAX_FAILING_SHARE = 0.1  # Of the pairs. Sound rotations fail under 1 %, and placeholders over 15 %.
 REPLACED_DEG = 10.0  # A rotation that ends this far away was not refined, but replaced.
 
@@ -70,7 +72,9 @@ SEARCH_RATIO = 2.0  # A pair looks for another baseline while its median is this
 NUM_BASELINE_SAMPLES = 12  # Of two matches. One is clean 97 % of the time at half outliers.
 MAX_BASELINE_STEP_RAD = 0.3  # As far as the linearisation holds.
 MAX_ROTATION_STEP_RAD = 0.25  # Likewise, by damping in proportion to the pair's cost.
-NUM_CAUTIOUS_ITERATIONS = 4  # By then the minimum is chosen, and caution only costs precision.
+MAX_ROUGH_ITERATIONS = 10
+ROUGH_TOLERANCE = 0.6
+NUM_PARALLAX_ITERATIONS = 4  # By then the minimum is chosen, and caution only costs precision.
 # The last step, in standard deviations of the solution. Further passes over the matches are only
 # worth their time while they are cheap.
 TOLERANCE_SMALL, TOLERANCE_LARGE, MAX_SMALL_MATCHES = 0.08, 1.0, 2_000_000
@@ -84,7 +88,7 @@ MIN_LENGTH_DEVIATION = 0.02  # Of a log length. Errors in the rotations leave ab
 MAX_SCALE_DEVIATION = 0.5
 AMPLE_PARALLAX = 0.2  # A baseline over its points' distance. Longer ones tell no more of depth.
 # Powers of Cauchy's weight in a robust fit: least squares, then the L1 norm, then Cauchy's loss.
-DIFFERENCE_POWERS = (0.0, 0.5, 0.5, 1.0, 1.0)
+DIFFERENCE_CUTOFF = 2.0
 
 # ---- Groups
 
@@ -100,11 +104,11 @@ FIRST_ERROR_RATIO = 4.0  # Chained centres reproject about this many times worse
 NUM_CENTRE_ITERATIONS = 2  # They bring chained centres to where the rotations may be freed.
 MAX_CENTRE_STEP = 1.0  # In the points' distance: as far as the linearisation holds.
 POINT_CUTOFF_RATIO = 3.0  # An observation's weight falls off at this many medians.
-MEMBER_CUTOFF_RATIO = 2.0  # A member's does where its median is this many times the noise.
+VIEW_CUTOFF_RATIO = 2.0  # A member's does where its median is this many times the noise.
 
 # ---- Points within groups
 
-NUM_POINT_ITERATIONS = 2  # From the linear start. With one, wrong observations keep their weight.
+NUM_POINT_STEPS = 2  # From the linear start. With one, wrong observations keep their weight.
 BEHIND_RATIO = 5.0  # A point is distrusted where it lies this many deviations behind its views.
 # Some tracks are noisier than others throughout. Each one's own variance weighs against the
 # common one as if that came from this many observations.
@@ -117,16 +121,16 @@ MAX_LENS_STEP = 0.2  # As far as the linearisation holds.
 MAX_LENS_CHANGE = np.array([np.log(10.0), 1.0, 1.0])  # No real lens is further from its guess.
 # What is left of the residuals when wrong lenses are corrected: of all pairs, and of one camera's.
 # Freeing correct lenses leaves about 0.95 and 0.8.
-DEMAND_OVERALL, DEMAND_ALONE = 0.9, 0.7
+BETTER_FIT_OVERALL, BETTER_FIT_ALONE = 0.9, 0.7
 # Where noise hides the residuals, the lenses count as wrong if most move by this many standard
 # deviations. One that moves by the second number is determined, however vague it seems.
 SIGNIFICANT_OVERALL, ALWAYS_SIGNIFICANT = 3.5, 15.0
 # Systematic errors move a correct one too: by up to this much for one image, and for many.
-SLACK_ONE_IMAGE, SLACK_MANY_IMAGES = 0.015, 0.005
-DISTORTION_SLACK_RATIO = 2.0  # And they move k1 this many times as far.
+FOCAL_BIAS_ONE_IMAGE, FOCAL_BIAS_MANY_IMAGES = 0.015, 0.005
+DISTORTION_BIAS_RATIO = 2.0  # And they move k1 this many times as far.
 # On drives, a measured focal length drifts by up to 4 % when it is freed, and by many deviations.
 SLACK_CALIBRATED, SIGNIFICANT_CALIBRATED = 0.045, 50.0
-DEMAND_CALIBRATED = 0.95  # But such a drift leaves nearly all of the residuals.
+BETTER_FIT_CALIBRATED = 0.95  # But such a drift leaves nearly all of the residuals.
 MAX_FOCAL_DEVIATION = 0.1  # Of log focal length, per image. Above it, it is not determined.
 RESTART_CHANGE = 0.1  # Beyond this, the first rotations came from lenses too wrong to trust.
 
@@ -166,7 +170,7 @@ MIN_TIE_POINTS = 3  # An image that sees this many points of others is fixed to 
 MIN_BRACE_RAD = np.radians(5.0)  # Baselines that meet at less do not fix where a part stands.
 TRACK_BUDGET = 100_000  # Observations. More no longer move the centres.
 MIN_TRACKS = 200  # For each image and across each cut, however large the scene.
-FIRST_CUTOFF_RAD = np.radians(1.0)  # The loss's scale, until the errors themselves are known.
+FIRST_MEDIAN_RAD = np.radians(0.35)  # The loss's scale, until the errors themselves are known.
 MIN_CUTOFF_PX = 1.0  # Two-view points fit too well for their errors to tell the noise.
 # In cutoffs. In choosing a point, an observation this far off counts half lost.
 OUTLIER_RATIO = 2.0
@@ -176,11 +180,15 @@ MAX_POINT_STEPS = 5  # From two rays, three are the rule.
 FAR_PARALLAX_RAD = 1e-3  # Rays that diverge give a point as far away as if they met at this angle.
 # Of its image's typical distance. A nearer point gets no more leverage than that.
 NEAR_RATIO = 0.1
-MAX_CENTRE_STEPS, CENTRE_TOLERANCE = 25, 2e-3  # The latter is the share by which the cost falls.
+MAX_CENTRE_ITERATIONS, CENTRE_TOLERANCE = (
+    25,
+    0.3,
+)  # The latter is the share by which the cost falls.
 FIRST_DAMPING = 1e-9  # Along the rays. More would stiffen the scale along a video.
 MAX_ERROR_PX, MIN_PARALLAX_RAD = 4.0, np.radians(1.0)  # As in COLMAP's global mapper.
 SPREAD = 4.0  # Of the centres of a model without a scale: about what COLMAP's mappers give it.
-NUM_RIG_ITERATIONS = 4  # Of reweighting, against frames with a misplaced image.
+CAUCHY_MEDIANS = 3.0
+NUM_REWEIGHTINGS = 6  # Of reweighting, against frames with a misplaced image.
 # Offsets within rigs fix the scale if leaving them out would move the observations by this much.
 MIN_OFFSET_PX = 1.0
 

@@ -2,27 +2,28 @@
 
 import numpy as np
 
-from ..colmap.adjustment import adjust_jointly, offsets_fix_scale
+from ..colmap.adjustment import adjust_jointly
 from ..colmap.bearings import camera_ids_of
 from ..colmap.reprojection import with_current_errors
 from ..colmap.world_frame import in_world_frame_of, levelled
 from ..io.model import CAMERA, Model
 from ..options import Options, Stage
 from .job import Job
+from .position import Positioned
 from .read import Scene
 from .refine import Solution
 
 
 def adjust(
-    scene: Scene, solution: Solution, models: list[Model], stop_after: Stage, job: Job
+    scene: Scene, solution: Solution, positioned: Positioned, stop_after: Stage, job: Job
 ) -> list[Model]:
     if stop_after != "bundle_adjustment":
-        return models
+        return positioned.models
     with job.stage("bundle_adjustment"):
-        cameras, mounts = _free_cameras(scene, solution, job.options), _unknown_mounts(scene.model)
+        cameras = _free_cameras(scene, solution, job.options)
         return [
-            _adjust(scene, model, cameras, mounts, job.options) if len(model.points) else model
-            for model in models
+            _adjust(scene, model, cameras, positioned.metric_frame_ids, job.options)
+            for model in positioned.models
         ]
 
 
@@ -48,9 +49,12 @@ def _unknown_mounts(given: Model) -> set[int]:
 
 
 def _adjust(
-    scene: Scene, model: Model, cameras: set[int], mounts: set[int], options: Options
+    scene: Scene, model: Model, cameras: set[int], metric_frame_ids: set[int], options: Options
 ) -> Model:
-    is_metric = offsets_fix_scale(model, model.cameras.keys() - mounts)
+    if not len(model.points):
+        return model
+    mounts = _unknown_mounts(scene.model)
+    is_metric = not metric_frame_ids.isdisjoint(model.frames)
     adjusted = adjust_jointly(
         model,
         options,

@@ -8,8 +8,8 @@ from ..colmap.bearings import build_view_graph
 from ..colmap.poses import camera_rotations
 from ..errors import InputError
 from ..options import MIN_NUM_MATCHES, Options
-from ..solver.robust.solve import solve_robust
-from ..solver.view_graph import ViewGraph
+from ..solver.graph.view_graph import ViewGraph
+from ..solver.solve import solve_robust
 from .read import Scene
 
 
@@ -25,9 +25,8 @@ def in_own_pixels(scene: Scene) -> Scene:
     graph = build_view_graph(cameras, scene.matches, free_lenses=True)
     graph = graph.select(graph.num_matches >= MIN_NUM_MATCHES)
     if len(graph.pairs):
-        graph = solve_robust(
-            graph, camera_rotations(model), suspect=np.ones(len(cameras), bool)
-        ).estimate.graph
+        everything = np.ones(len(cameras), bool)
+        graph = solve_robust(graph, camera_rotations(model), suspect=everything).graph
     bearings = np.split(graph.bearings.astype(np.float64), graph.keypoint_offsets[1:-1])
     keypoints = [
         model.camera_of(i).img_from_cam(rays) if len(rays) else rays[:, :2]

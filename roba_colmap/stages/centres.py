@@ -1,20 +1,19 @@
 """Where the cameras first stand, by the pairs' baselines."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..colmap.poses import camera_centres
 from ..solver import tuning
-from ..solver.kernels.triangulation import Rays
+from ..solver.estimate import Estimate
 from ..solver.linalg.graphs import connected_components, group_indices
-from ..solver.robust.estimate import Estimate
-from ..solver.structure.adjustment import Placement, adjust_centres
-from ..solver.structure.baselines import measure_baselines
-from ..solver.structure.centres import find_loose_parts, fit_centres, normalized
-from ..solver.structure.points import keep_rays
-from ..solver.structure.rigs import Mounts, assemble_rigs
-from ..solver.structure.world_frame import fit_similarity
+from ..solver.linalg.similarity import fit_similarity
+from ..solver.positioning.adjustment import adjust_centres
+from ..solver.positioning.baselines import measure_baselines
+from ..solver.positioning.centres import find_loose_parts, fit_centres, normalized
+from ..solver.positioning.rigs import Mounts, Placement, assemble_rigs
+from ..solver.structure.reconstruction import Reconstruction
 from .read import Scene
 
 
@@ -27,25 +26,26 @@ class FirstCentres:
 
 def centres_from_baselines(
     scene: Scene,
-    estimate: Estimate,
+    inliers: Estimate,
     rig_from_world: np.ndarray,
-    is_inlier: np.ndarray,
     mounts: Mounts,
-    rays: Rays,
+    tracked: Reconstruction,
 ) -> FirstCentres:
-    """From all the estimate's pairs. A scene's own centres give the origin and the unit."""
-    links = estimate.select(estimate.graph.backbone)
-    graph, noise_px = links.graph, estimate.noise_px
+    """A scene's own centres give the origin and the unit."""
+    links = inliers.select(inliers.graph.backbone)
+    graph, noise_px = links.graph, inliers.noise_px
     cam_from_world = graph.cam_from_world(rig_from_world)
-    baselines = measure_baselines(graph, cam_from_world, links.fits.baselines, is_inlier, noise_px)
+    baselines = measure_baselines(graph, cam_from_world, links.fits.baselines, noise_px)
     part = connected_components(graph.num_images, graph.pairs)
     centres = tuning.SPREAD * normalized(fit_centres(graph, baselines, noise_px), part)
-    loose_part, placed = find_loose_parts(graph, baselines, centres), np.bincount(part)[part] > 1
+    loose_part = find_loose_parts(graph, baselines, centres)
+    placed = np.bincount(part)[part] > 1
 
     if not mounts.are_trivial:
-        rays = keep_rays(rays, placed[rays.image])[0]
-        if len(rays.image):
-            centres = adjust_centres(rays, Placement.of_images(centres)).placement.centres
+        tracks = tracked.keep_usable(placed)[0]
+        if len(tracks):
+            alone = Placement.of_images(centres)
+            centres = adjust_centres(replace(tracked, tracks=tracks), alone).placement.centres
     centres[~placed] = np.nan
     if scene.has_centres:
         centres = _onto(camera_centres(scene.model), centres, part)

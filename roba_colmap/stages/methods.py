@@ -6,25 +6,28 @@ import numpy as np
 
 from ..options import Options
 from ..solver import tuning
+from ..solver.checks.concentric import find_panoramas
+from ..solver.estimate import Estimate
+from ..solver.graph.view_graph import ViewGraph
 from ..solver.linalg.rotations import restore_gauge
 from ..solver.paper.adam import solve_adam
 from ..solver.paper.lm import solve_lm
-from ..solver.robust.concentric import find_panoramas
-from ..solver.robust.descent import fit_baselines
-from ..solver.robust.estimate import Estimate, typical_median_px
-from ..solver.robust.solve import solve_robust
-from ..solver.view_graph import ViewGraph
+from ..solver.refinement import fit_baselines
+from ..solver.solve import solve_robust
+from ..solver.terms.pairs import typical_median_px
 
 
 @dataclass(frozen=True)
 class Refinement:
     estimate: Estimate  # In the world frame of the first rotations.
-    refined_lenses: np.ndarray  # (cameras,) bool.
-    undetermined_lenses: np.ndarray  # (cameras,) bool.
     convergence: list[float]  # The residual in pixels for `robust`, else the method's cost.
     converged: bool | None  # None for the methods that do not try to.
     residuals_px: tuple[float, float]  # Before and after, on the backbone.
-    sensitivity_rad: np.ndarray | float = 0.0  # (frames, 3) to the lenses that stayed fixed.
+
+    @property
+    def refined_lenses(self) -> np.ndarray:
+        """(cameras,) bool."""
+        return np.any(self.estimate.intrinsics.free, axis=1)
 
 
 def solve(
@@ -39,7 +42,7 @@ def solve(
 def _solve_robust(
     graph: ViewGraph, start: np.ndarray, options: Options, suspect: np.ndarray | None
 ) -> Refinement:
-    result = solve_robust(
+    estimate = solve_robust(
         graph,
         start,
         suspect=suspect,
@@ -47,19 +50,15 @@ def _solve_robust(
         use_groups=options.use_triplets,
         max_num_iterations=options.max_num_iterations,
     )
-    estimate = result.estimate
     # A frame that no consistent pair constrains is a component of its own, and gets its start back.
     rotations = restore_gauge(
         estimate.rig_from_world, start, estimate.component_of_frame, tuning.NUM_GAUGE_STEPS
     )
     return Refinement(
         replace(estimate, rig_from_world=rotations),
-        refined_lenses=np.any(result.refined, axis=1),
-        undetermined_lenses=result.undetermined,
-        convergence=list(estimate.history_px),
+        convergence=list(estimate.pairs.history_px),
         converged=estimate.converged,
-        residuals_px=(estimate.history_px[0], _residual_px(estimate, graph)),
-        sensitivity_rad=result.sensitivity_rad,
+        residuals_px=(estimate.pairs.history_px[0], _residual_px(estimate, graph)),
     )
 
 
@@ -72,10 +71,9 @@ def _solve_plain(graph: ViewGraph, start: np.ndarray, options: Options) -> Refin
         rotations, convergence, converged = _minimize(_without_wrong_pairs(first), start, options)
         rotations = restore_gauge(rotations, start, graph.component_of_frame)
         estimate = fit_baselines(Estimate.start(graph, rotations))
-    estimate = estimate.with_concentric(find_panoramas(estimate, None))
-    none = np.zeros(len(graph.lenses.params), bool)
+    estimate = estimate.with_concentric(find_panoramas(estimate, estimate.intrinsics.free))
     residuals_px = _residual_px(first, graph), _residual_px(estimate, graph)
-    return Refinement(estimate, none, none, convergence, converged, residuals_px)
+    return Refinement(estimate, convergence, converged, residuals_px)
 
 
 def _residual_px(estimate: Estimate, graph: ViewGraph) -> float:

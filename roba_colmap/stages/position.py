@@ -1,6 +1,6 @@
 """From refined rotations to the models that are written, with their centres and points."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from ..colmap.reprojection import with_current_errors
 from ..colmap.rigs import with_offsets
 from ..io.model import Model
 from ..options import Stage
+from ..solver.estimate import Estimate
 from ..solver.linalg.graphs import group_indices
-from ..solver.robust.estimate import Estimate
 from ..support.messages import listing, warn
 from .job import Job
 from .read import Scene
@@ -18,25 +18,36 @@ from .refine import Solution
 from .structure import panoramic_frames, with_structure
 
 
-def position(scene: Scene, solution: Solution, stop_after: Stage, job: Job) -> list[Model]:
-    """One model in the scene's world frame, or else one for each component, largest first."""
+@dataclass(frozen=True)
+class Positioned:
+    # One model in the scene's world frame, or else one for each component, largest first.
+    models: list[Model]
+    metric_frame_ids: set[int]  # The given offsets within rigs set the scale of these frames.
+
+
+def position(scene: Scene, solution: Solution, stop_after: Stage, job: Job) -> Positioned:
     with job.stage("write" if stop_after == "rotations" else "triangulate"):
         if stop_after == "rotations":
             graph, model = solution.graph, solution.model
-            component, kept = graph.component_of_frame, np.zeros(graph.num_frames, bool)
+            component = graph.component_of_frame
+            kept, is_metric = np.zeros((2, graph.num_frames), bool)
             kept[graph.frame_pairs] = True
         else:
             estimate = solution.refinement.estimate
-            model, kept = _settle_frames(scene, estimate, with_structure(scene, solution))
+            model, is_metric = with_structure(scene, solution)
+            model, kept = _place_frames_without_points(scene, estimate, model)
             component = estimate.component_of_frame
         frames = solution.graph.frame_of_image
         models = (
             [model] if scene.keeps_world_frame else _split(model, component[frames], kept[frames])
         )
-        return [with_current_errors(model) for model in models]
+        metric_frame_ids = set(np.array(sorted(model.frames))[is_metric].tolist())
+        return Positioned([*map(with_current_errors, models)], metric_frame_ids)
 
 
-def _settle_frames(scene: Scene, estimate: Estimate, model: Model) -> tuple[Model, np.ndarray]:
+def _place_frames_without_points(
+    scene: Scene, estimate: Estimate, model: Model
+) -> tuple[Model, np.ndarray]:
     """Put panoramas at the origin, and tell the (frames,) mask of those with a real position."""
     graph, component = estimate.graph, estimate.component_of_frame
     seeing, paired, beside = np.zeros((3, graph.num_frames), bool)

@@ -13,8 +13,8 @@ from ..colmap.pixel_scale import check_extent_of_keypoints, check_scale_of_obser
 from ..colmap.poses import camera_centres, frame_centres
 from ..colmap.reconstruction import from_reconstruction
 from ..colmap.reprojection import with_current_errors
-from ..colmap.sound_points import without_lone_points, without_points_behind
 from ..colmap.tracks import Observations, matches_from_tracks
+from ..colmap.valid_points import without_lone_points, without_points_behind
 from ..errors import InputError, OptionError
 from ..io.database import DatabaseSource, label_of, read_database
 from ..io.matches import Matches

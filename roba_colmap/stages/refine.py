@@ -11,12 +11,12 @@ from ..colmap.world_frame import facing_centres, facing_points
 from ..io.model import Model
 from ..options import Options
 from ..solver import tuning
+from ..solver.assessment import Assessment, assess
+from ..solver.calibration.self_calibration import find_wrong_lenses
+from ..solver.estimate import Estimate
+from ..solver.graph.gravity import level
+from ..solver.graph.view_graph import ViewGraph
 from ..solver.linalg.rotations import angles_deg
-from ..solver.robust.assessment import Assessment, assess
-from ..solver.robust.calibration import find_wrong_lenses
-from ..solver.robust.estimate import Estimate
-from ..solver.robust.gravity import level
-from ..solver.view_graph import ViewGraph
 from ..support.messages import listing, warn
 from .job import Job
 from .methods import Refinement, solve
@@ -47,7 +47,7 @@ def refine(scene: Scene, start: Start, job: Job) -> Solution:
         suspect = _suspect_frames(scene, graph)
         refinement = solve(graph, start.rig_from_world, options, suspect)
     with job.stage("assess"):
-        assessment = assess(refinement.estimate, refinement.sensitivity_rad, options.random_seed)
+        assessment = assess(refinement.estimate, options.random_seed)
         _warn_of_poor_intrinsics(scene, refinement, options)
         model = _with_refined_cameras(start.model, refinement)
         model = _in_world_frame(scene, model, refinement.estimate, options)

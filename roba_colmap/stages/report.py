@@ -209,7 +209,7 @@ def _cameras(scene: Scene, solution: Solution, models: list[Model], job: Job) ->
             status = "held"
         elif not is_refinable(camera):
             status = "unsupported"
-        elif refinement.undetermined_lenses[index]:
+        elif refinement.estimate.undetermined[index]:
             status = "undetermined"
         reports.append(
             CameraReport(camera_id, camera.model_name, status, BeforeAfter(first_params, params))

@@ -11,11 +11,11 @@ from ..colmap.rigs import place_cameras
 from ..errors import InputError
 from ..io.model import Model
 from ..options import Options
+from ..solver.graph.view_graph import ViewGraph
+from ..solver.initial.start import average_rotations
 from ..solver.linalg.graphs import connected_components
 from ..solver.linalg.rotations import identities
-from ..solver.robust.solve import solve_robust
-from ..solver.robust.start import average_rotations
-from ..solver.view_graph import ViewGraph
+from ..solver.solve import solve_robust
 from ..support.messages import warn
 from .bearings import view_graph_of
 from .job import Job
@@ -59,7 +59,7 @@ def _average(
     if unplaced_cameras(model):
         # These rotations are fixed from here on, so it pays to refine the images before averaging.
         rough = average_rotations(graph, by_fit_alone=not robust)
-        alone = solve_robust(graph, rough, use_groups=robust and options.use_triplets).estimate
+        alone = solve_robust(graph, rough, use_groups=robust and options.use_triplets)
         component = connected_components(graph.num_images, graph.pairs[alone.consistent])
         model = place_cameras(model, alone.rig_from_world, component)
     graph = group_into_frames(graph, model)
@@ -70,10 +70,9 @@ def _average_as_colmap(
     scene: Scene, graph: ViewGraph, options: Options
 ) -> tuple[Model, ViewGraph, np.ndarray]:
     model = scene.model
-    usable = replace(
-        scene.matches, pairs=graph.pairs, ranges=graph.match_ranges, indices=graph.matches
-    )
-    cam_from_world, component = average_as_colmap(Path(scene.source), model, usable, options)
+    usable = replace(scene.matches, pairs=graph.pairs, ranges=graph.match_ranges)
+    path = Path(scene.source)
+    cam_from_world, component = average_as_colmap(path, model, usable, graph.believed, options)
     first, second = component[graph.pairs].T
     kept, posed = (first == second) & (first >= 0), component >= 0
     if not kept.any():

@@ -73,21 +73,23 @@ def run(
     count: int,
     *args: Any,
     work: int,
-    scratch: np.dtype[Any] | None = None,
+    scratch: np.dtype[Any] | Callable[[], Any] | None = None,
 ) -> None:
     """Call `function(start, stop, [scratch,] *args)` on ranges that cover `count` items.
 
     `work` is the size of the whole job, in matches or their like. Each thread gets its own
-    `scratch` record, whose fixed offsets show the compiler that its rows cannot overlap.
+    `scratch`: what that function returns, or one record of that type. A record's fixed offsets show
+    the compiler that its rows cannot overlap.
     """
-
     executor, num_threads = _pool.get() or (None, 1)
     num_tasks = max(min(work // _MIN_WORK_PER_TASK, _TASKS_PER_THREAD * num_threads, count), 1)
     num_helpers = min(num_threads, num_tasks) - 1
     tasks = deque(pairwise(count * i // num_tasks for i in range(num_tasks + 1)))
 
     def take_tasks() -> None:
-        own = () if scratch is None else (np.zeros(1, scratch),)
+        own = []
+        if scratch is not None:
+            own.append(scratch() if callable(scratch) else np.zeros(1, scratch))
         while task := _next_of(tasks):
             function(*task, *own, *args)
 

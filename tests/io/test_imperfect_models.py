@@ -10,7 +10,7 @@ from scenes import difference_deg, perturb, refine, write
 
 import roba_colmap
 from roba_colmap.colmap.reprojection import with_current_errors
-from roba_colmap.colmap.sound_points import without_points_behind
+from roba_colmap.colmap.valid_points import without_points_behind
 from roba_colmap.io.model import CAMERA, Points
 from roba_colmap.io.model_binary import binary_files
 from roba_colmap.io.model_folder import read_model, write_files, write_model
@@ -163,8 +163,8 @@ def test_observations_behind_a_camera_are_dropped_and_counted(stop_after, work):
 
 
 def test_points_that_end_up_behind_a_camera_are_not_written(work, monkeypatch):
-    def adjust(scene, solution, models, *_):
-        return [with_current_errors(behind_the_first_camera(models[0], 1))]
+    def adjust(scene, solution, positioned, *_):
+        return [with_current_errors(behind_the_first_camera(positioned.models[0], 1))]
 
     monkeypatch.setattr("roba_colmap.api.refine.adjust", adjust)
     report = refine(work, stop_after="triangulation")

@@ -7,6 +7,7 @@ choosing the cache's folder. If a later numba changes them, kernels run slower o
 
 import hashlib
 import os
+import re
 import threading
 import zlib
 from collections.abc import Callable
@@ -18,7 +19,9 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import event
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
+
+from .. import tuning
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -43,10 +46,14 @@ _INNER_OPTIONS: dict[str, Any] = _OPTIONS | _if_known(no_cpython_wrapper=True)
 
 
 def _cache_dir() -> str:
-    """Name the cache after all kernel sources, as numba only notices edits to a kernel's file."""
-    folder = Path(__file__).parent
-    sources = [*sorted(folder.glob("*.py")), folder.parent / "tuning.py"]
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+    """Name the cache after all kernel sources and the tuning constants that they use.
+
+    numba itself only notices edits to a kernel's own file.
+    """
+    paths = sorted(Path(__file__).parent.glob("*.py"))
+    source = "".join(path.read_text("utf-8") for path in paths)
+    constants = [getattr(tuning, name) for name in re.findall(r"tuning\.([A-Z_]+)", source)]
+    digest = hashlib.sha256(f"{source}{constants}".encode()).hexdigest()[:16]
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return os.path.join(os.environ.get("NUMBA_CACHE_DIR") or user_cache, "roba_colmap", digest)
 
@@ -75,6 +82,11 @@ def routine(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """Compile a function into its callers, so that their loops still vectorise."""
     return cast(Function, numba.njit(forceinline=True, **_INNER_OPTIONS)(function))
+
+
+def shared(function: Function) -> Function:
+    """Let kernels inline a function that stays plain Python for all other callers."""
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 # Wraps a constant argument of a routine, which numba would otherwise compile anew for its value.

@@ -80,12 +80,17 @@ def orient_baselines(
     """
     values = scratch[0].values
     for pair in range(start, stop):
-        count = min(graph.match_ranges[pair, 1] - graph.match_ranges[pair, 0], _MAX_SAMPLES)
+        count = 0
         relative = _cam_from_other(graph, cam_from_world, pair, 0)
         to_other = apply(matrix(cam_from_world[graph.pairs[pair, 0]]), row(directions, pair))
-        for index in range(count):
+        for index in range(graph.match_ranges[pair, 1] - graph.match_ranges[pair, 0]):
             match = _strided(graph, pair, index)
-            _insert(values, index, _inverse_distance(graph, pair, 0, match, relative, to_other)[0])
+            if graph.believed[match]:
+                inverse, _ = _inverse_distance(graph, pair, 0, match, relative, to_other)
+                _insert(values, count, inverse)
+                count += 1
+                if count == _MAX_SAMPLES:
+                    break
         parallax[pair] = abs(values[count // 2])
         # Far points lie on either side, so the near ones decide.
         if values[count // 4] + values[count - 1 - count // 4] < 0.0:
@@ -99,7 +104,6 @@ def compare_baselines(
     stop: int,
     scratch: np.ndarray,
     graph: PairArrays,
-    is_inlier: np.ndarray,
     cam_from_world: np.ndarray,
     directions: np.ndarray,
     parallax: np.ndarray,
@@ -131,7 +135,7 @@ def compare_baselines(
                     for index in range(last - first):
                         match = _strided(graph, pair, index)
                         known = _keypoint(graph, pair, side, match)
-                        if is_inlier[match] and depths[known, 1] > 0.0:
+                        if graph.believed[match] and depths[known, 1] > 0.0:
                             inverse, _ = _inverse_distance(
                                 graph, pair, side, match, relative, to_other
                             )
@@ -148,10 +152,12 @@ def compare_baselines(
                 ends.variance[pair, side] = (spread**2 / count + noise_rad[pair] ** 2) / length**2
                 num_found += 1
                 for match in range(first, last):
+                    if not graph.believed[match]:
+                        continue
                     keypoint = _keypoint(graph, pair, side, match)
                     inverse, angle2 = _inverse_distance(
                         graph, pair, side, match, relative, to_other
                     )
                     clear = angle2 > max(depths[keypoint, 1], 9.0 * noise_rad[pair] ** 2)
-                    if is_inlier[match] and inverse > 0.0 and clear:
+                    if inverse > 0.0 and clear:
                         depths[keypoint, 0], depths[keypoint, 1] = inverse / length, angle2

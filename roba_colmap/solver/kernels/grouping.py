@@ -97,9 +97,9 @@ def place_keypoints(
     place_of_track: np.ndarray,
     keypoints: np.ndarray,
 ) -> None:
-    """Fill (members, places) with the keypoints of the tracks whose place, from 1, is given."""
+    """Fill (places, members) with the keypoints of the tracks whose place, from 1, is given."""
     for index, image in enumerate(members):
         for keypoint in range(keypoint_offsets[image], keypoint_offsets[image + 1]):
             track = track_of_keypoint[keypoint]
             if track >= 0 and place_of_track[track]:
-                keypoints[index, place_of_track[track] - 1] = keypoint
+                keypoints[place_of_track[track] - 1, index] = keypoint

@@ -6,30 +6,31 @@ import numpy as np
 
 from .algebra import row, scale
 from .compiled import kernel
-from .matches import lens_of
+from .matches import PairArrays, lens_of
 
 
 @kernel
-def drop_unusable_matches(
-    start: int,
-    stop: int,
-    bearings: np.ndarray,
-    keypoint_offsets: np.ndarray,
-    pairs: np.ndarray,
-    match_ranges: np.ndarray,
-    matches: np.ndarray,
+def mark_matches(
+    start: int, stop: int, graph: PairArrays, is_usable: np.ndarray, out: np.ndarray
 ) -> None:
-    """Close up each pair's matches over those with a NaN bearing, and shorten its range."""
+    """Flag the believed matches whose two keypoints are both in the mask `is_usable`."""
     for pair in range(start, stop):
-        offset1, offset2 = keypoint_offsets[pairs[pair, 0]], keypoint_offsets[pairs[pair, 1]]
-        end = match_ranges[pair, 0]
-        for match in range(match_ranges[pair, 0], match_ranges[pair, 1]):
-            index1, index2 = matches[match, 0], matches[match, 1]
-            x1, x2 = bearings[offset1 + index1, 0], bearings[offset2 + index2, 0]
-            if not (math.isnan(x1) or math.isnan(x2)):
-                matches[end, 0], matches[end, 1] = index1, index2
-                end += 1
-        match_ranges[pair, 1] = end
+        usable1 = is_usable[graph.keypoint_offsets[graph.pairs[pair, 0]] :]
+        usable2 = is_usable[graph.keypoint_offsets[graph.pairs[pair, 1]] :]
+        for match in range(graph.match_ranges[pair, 0], graph.match_ranges[pair, 1]):
+            usable = usable1[graph.matches[match, 0]] & usable2[graph.matches[match, 1]]
+            out[match] = graph.believed[match] & usable
+
+
+@kernel
+def count_matches(
+    start: int, stop: int, match_ranges: np.ndarray, mask: np.ndarray, counts: np.ndarray
+) -> None:
+    for pair in range(start, stop):
+        count = 0
+        for flag in mask[match_ranges[pair, 0] : match_ranges[pair, 1]]:
+            count += flag
+        counts[pair] = count
 
 
 @kernel

@@ -27,6 +27,7 @@ from .algebra import (
     transpose,
 )
 from .compiled import inline, prefetch, routine
+from .losses import geman_mcclure_cost, geman_mcclure_weight, improved_soft_median
 
 # Not a power of two, or all rows of a block would compete for the same cache sets.
 BLOCK_SIZE = 248
@@ -37,6 +38,7 @@ BASELINE, RESIDUAL, ROTATION, LENS1, LENS2, NUM_ROWS = 0, 2, 3, 6, 9, 12
 
 BLOCK = np.dtype(
     [
+        ("match", "i8", (BLOCK_SIZE,)),  # Indices into all matches.
         ("a", "f8", (3, BLOCK_SIZE)),
         ("b", "f8", (3, BLOCK_SIZE)),
         ("rows", "f8", (NUM_ROWS, BLOCK_SIZE)),
@@ -64,6 +66,8 @@ class PairArrays(NamedTuple):
     pairs: np.ndarray
     match_ranges: np.ndarray
     matches: np.ndarray
+    believed: np.ndarray
+    num_matches: np.ndarray
     lenses: np.ndarray  # (images, 4): focal length in pixels, k1, k2, 1 if perspective else 0.
 
 
@@ -86,24 +90,35 @@ def lens_of(lenses: np.ndarray, image: int) -> Lens:
 
 @inline
 def count_blocks(graph: PairArrays, pair: int, size: int) -> int:
-    return (graph.match_ranges[pair, 1] - graph.match_ranges[pair, 0] + size - 1) // size
+    return (graph.num_matches[pair] + size - 1) // size
 
 
 @routine
 def gather(block: Block, graph: PairArrays, pair: int, first: int, stride: int) -> int:
-    """Load every `stride`-th match, so that each block is a fair sample of its pair."""
-    offset1 = graph.keypoint_offsets[graph.pairs[pair, 0]]
-    offset2 = graph.keypoint_offsets[graph.pairs[pair, 1]]
-    start = graph.match_ranges[pair, 0] + first
-    count = (graph.match_ranges[pair, 1] - start + stride - 1) // stride
-    bearings1, bearings2 = graph.bearings[offset1:], graph.bearings[offset2:]
-    matches = graph.matches[start::stride]
+    """Load every `stride`-th believed match, so that each block is a fair sample of its pair."""
+    start, stop = graph.match_ranges[pair, 0], graph.match_ranges[pair, 1]
+    count = (graph.num_matches[pair] - first + stride - 1) // stride
+    if graph.num_matches[pair] == stop - start:
+        for i in range(count):
+            block.match[i] = start + first + i * stride
+    else:
+        rank = num_found = 0
+        for match in range(start, stop):
+            if graph.believed[match] and rank == first + num_found * stride:
+                block.match[num_found] = match
+                num_found += 1
+            rank += graph.believed[match]
+    bearings1 = graph.bearings[graph.keypoint_offsets[graph.pairs[pair, 0]] :]
+    bearings2 = graph.bearings[graph.keypoint_offsets[graph.pairs[pair, 1]] :]
     # Bearings are scattered in memory. A loop this short keeps many more requests in flight.
     for i in range(count):
-        prefetch(bearings1[matches[i, 0]])
-        prefetch(bearings2[matches[i, 1]])
+        index = np.uint64(block.match[i])
+        prefetch(bearings1[graph.matches[index, 0]])
+        prefetch(bearings2[graph.matches[index, 1]])
     for i in range(count):
-        a, b = row(bearings1, matches[i, 0]), row(bearings2, matches[i, 1])
+        index = np.uint64(block.match[i])
+        a = row(bearings1, graph.matches[index, 0])
+        b = row(bearings2, graph.matches[index, 1])
         set_lane(block.a, i, a)
         set_lane(block.b, i, b)
     return count
@@ -213,21 +228,20 @@ def linearize_lenses(block: Block, count: int, geometry: Geometry) -> None:
 @routine
 def share_above(block: Block, count: int, scale_px: float) -> float:
     """A smooth share of the residuals that exceed the scale."""
+    gain = 1.0 / (scale_px * scale_px)
     total = 0.0
     for i in range(count):
-        squared = block.rows[RESIDUAL, i] ** 2
-        total += squared / (squared + scale_px * scale_px)
+        total += geman_mcclure_cost(gain * block.rows[RESIDUAL, i] ** 2)
     return total / count
 
 
 @routine
 def soft_median(block: Block, count: int, guess_px: float) -> float:
-    """The scale with a share of one half above it: as robust as the median, with no sorting."""
+    """The scale with a smooth share of one half above it."""
     scale_px = max(guess_px, MIN_SCALE_PX) if guess_px < math.inf else 1.0
     for _ in range(20):
         share = share_above(block, count, scale_px)
-        ratio = (share + 1e-9) / (1.0 - share + 1e-9)
-        scale_px = max(scale_px * math.sqrt(ratio), MIN_SCALE_PX)
+        scale_px = max(improved_soft_median(scale_px, share), MIN_SCALE_PX)
         if abs(share - 0.5) < 0.01 or (scale_px == MIN_SCALE_PX and share < 0.5):
             break
     return scale_px
@@ -238,7 +252,7 @@ def weigh(block: Block, count: int, cutoff_px: float) -> None:
     """Fill the Geman-McClure weights."""
     gain = 1.0 / (cutoff_px * cutoff_px + TINY)
     for i in range(padded(count)):
-        weight = 1.0 / (1.0 + gain * block.rows[RESIDUAL, i] ** 2) ** 2
+        weight = geman_mcclure_weight(gain * block.rows[RESIDUAL, i] ** 2)
         block.weight[i] = weight if i < count else 0.0
 
 
@@ -266,7 +280,7 @@ def favour_typical_parallax(block: Block, count: int, geometry: Geometry) -> Non
         total, first, second = TINY, 0.0, 0.0
         for i in range(padded(count)):
             offset = block.parallax[i] - centre
-            weight = block.weight[i] / (1.0 + gain * offset * offset) ** 2
+            weight = block.weight[i] * geman_mcclure_weight(gain * offset * offset)
             total += weight
             first += weight * offset
             second += weight * offset * offset
@@ -274,7 +288,7 @@ def favour_typical_parallax(block: Block, count: int, geometry: Geometry) -> Non
         variance = max(second / total - (first / total) ** 2, 1e-20)
         gain = 1.0 / (tuning.PARALLAX_CUTOFF**2 * variance)
     for i in range(padded(count)):
-        block.weight[i] /= (1.0 + gain * (block.parallax[i] - centre) ** 2) ** 2
+        block.weight[i] *= geman_mcclure_weight(gain * (block.parallax[i] - centre) ** 2)
 
 
 @routine

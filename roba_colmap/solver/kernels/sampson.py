@@ -185,14 +185,14 @@ def linearize_pairs(
     cam_from_world: np.ndarray,
     noise_px: float,
     inlier_px: float,
-    cautious: bool,
+    weigh_parallax: bool,
     fits: PairFits,
     out: PairEquations,
 ) -> None:
     """Weigh each pair's matches and sum up their normal equations.
 
-    The weights' scale follows the pair's own median residual down to `noise_px`, so each pair
-    anneals by itself. Pairs that fit badly first look for a better baseline.
+    The loss scale is a multiple of the pair's median residual, so it shrinks as the pair converges,
+    until that median reaches `noise_px`. A pair that fits badly first looks for a better baseline.
     """
     block = scratch[0]
     num_rows = ROTATION + out.gradients.shape[1]
@@ -222,7 +222,7 @@ def linearize_pairs(
                     median_px = soft_median(block, count, median_px)
                 num_inliers += count_within(block, count, inlier_px)
                 weigh(block, count, tuning.CUTOFF_RATIO * max(median_px, noise_px))
-                if cautious and not concentric:
+                if weigh_parallax and not concentric:
                     favour_typical_parallax(block, count, geometry)
                 accumulate_gram(block, count, num_rows)
         if concentric:
@@ -237,25 +237,11 @@ def linearize_pairs(
 
 
 @kernel
-def update_baselines(
-    start: int,
-    stop: int,
-    nodes: np.ndarray,
-    step: np.ndarray,
-    gains: np.ndarray,
-    baselines: np.ndarray,
-) -> None:
-    """Move each baseline to where the `step` of the frames and lenses puts its optimum."""
-    size = gains.shape[2] - 1
+def move_baselines(start: int, stop: int, steps: np.ndarray, baselines: np.ndarray) -> None:
+    """Apply (pairs, 2) steps along the baselines' tangents."""
     for pair in range(start, stop):
-        step_u, step_v = gains[pair, 0, size], gains[pair, 1, size]
-        for i in range(size):
-            value = step[nodes[pair, i // 3 + 1], i % 3]
-            if i < LENS1 - ROTATION:
-                value = step[nodes[pair, 0], i] - value
-            step_u += gains[pair, 0, i] * value
-            step_v += gains[pair, 1, i] * value
-        set_row(baselines, pair, move_baseline(row(baselines, pair), step_u, step_v))
+        moved = move_baseline(row(baselines, pair), steps[pair, 0], steps[pair, 1])
+        set_row(baselines, pair, moved)
 
 
 @kernel
@@ -268,21 +254,17 @@ def mark_inliers(
     baselines: np.ndarray,
     max_residual_px: float,
     is_inlier: np.ndarray,
-    num_inliers: np.ndarray,
 ) -> None:
-    """Flag and count the matches near their epipolar lines."""
+    """Flag the matches near their epipolar lines."""
     block = scratch[0]
     for pair in range(start, stop):
         geometry = _current_geometry(graph, pair, cam_from_world, row(baselines, pair))
         num_blocks = count_blocks(graph, pair, variable(BLOCK_SIZE))
-        num_inliers[pair] = 0
         for index in range(num_blocks):
             count = gather(block, graph, pair, index, num_blocks)
             evaluate(block, count, geometry)
             for i in range(count):
-                near = abs(block.rows[RESIDUAL, i]) <= max_residual_px
-                is_inlier[graph.match_ranges[pair, 0] + index + i * num_blocks] = near
-                num_inliers[pair] += near
+                is_inlier[block.match[i]] = abs(block.rows[RESIDUAL, i]) <= max_residual_px
 
 
 @kernel

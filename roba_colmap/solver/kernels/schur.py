@@ -1,8 +1,7 @@
-"""The normal equations of the frames' centres, for fixed rotations and with the points eliminated.
+"""The normal equations of a large reconstruction's centres, with its points eliminated.
 
-An observation resists a shift of its camera against its point by W = w (I - d dᵀ), where d leads to
-the point. A point follows its cameras' shifts x by V⁻¹ Σ W x, with V = Σ W. Nothing is stored for
-pairs of cameras, so long tracks cost no more than short ones.
+They stay in the form Jᵀ (I - Q Qᵀ) J. Nothing is stored for pairs of views, so long tracks cost no
+more than short ones.
 """
 
 import math
@@ -10,95 +9,133 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .algebra import IDENTITY, Mat, Vec, add_scaled, dot, row, scale, set_row
-from .compiled import inline, kernel
-from .triangulation import ZERO, Rays, across, add_projector, ray_of, solve_scaled
+from .. import tuning
+from .algebra import Vec, add_scaled, dot, lane, row, set_row
+from .compiled import inline, kernel, variable
+from .triangulation import (
+    LANES,
+    TrackArrays,
+    Views,
+    by_centre,
+    eliminate_points,
+    load_batch,
+    refine_points,
+    resample_points,
+    start_points,
+)
 
 
-class PointTerms(NamedTuple):
-    rays: Rays
-    xyz: np.ndarray  # (tracks, 3)
-    centres: np.ndarray  # (images, 3)
-    frame_of_image: np.ndarray  # (images,) int32.
-    weights: np.ndarray  # (observations,) w.
-    damping: float  # The resistance along a ray, over that across it.
+class Jacobians(NamedTuple):
+    """Each observation has two rows, one after the other."""
+
+    by_centre: np.ndarray  # (rows, 3) float32: J.
+    basis: np.ndarray  # (rows, 3) float64: Q. Rounding it would make the equations indefinite.
+    residuals: np.ndarray  # (rows,) float32.
+
+
+class CentreArrays(NamedTuple):
+    tracks: TrackArrays
+    jacobians: Jacobians
+    column_of_view: np.ndarray  # (views,) int32: the first of its centre's three columns.
+    weight: float
+
+
+@kernel
+def linearize_centres(
+    start: int,
+    stop: int,
+    scratch: tuple[np.ndarray, np.ndarray],
+    tracks: TrackArrays,
+    views: Views,
+    errors_px: np.ndarray,
+    out: Jacobians,
+) -> None:
+    batch, slots = scratch[0][0], scratch[1]
+    for first in range(start, stop, LANES):
+        num_slots = load_batch(batch, slots, tracks, views, first, stop)
+        start_points(batch, slots, num_slots, True)
+        resample_points(batch, slots, num_slots)
+        refine_points(batch, slots, num_slots, variable(tuning.NUM_POINT_STEPS))
+        eliminate_points(batch, slots, num_slots)
+        for i in range(LANES):
+            for k in range(batch.length[i]):
+                slot, observation = slots[k], tracks.offsets[batch.track[i]] + k
+                errors_px[observation] = math.sqrt(slot.squared_px[i])
+                for coordinate in range(2):
+                    index = 2 * observation + coordinate
+                    set_row(out.by_centre, index, by_centre(batch, slot, i, coordinate))
+                    set_row(out.basis, index, lane(slot.by_point[coordinate], i))
+                    out.residuals[index] = slot.residuals[coordinate, i]
 
 
 @inline
-def _sight(terms: PointTerms, track: int, i: int) -> tuple[Vec, float, int]:
-    """The direction and the distance to the point, and the frame."""
-    image = terms.rays.image[i]
-    towards = add_scaled(row(terms.xyz, track), -1.0, row(terms.centres, image))
-    distance = math.sqrt(dot(towards, towards)) + 1e-150
-    return scale(1.0 / distance, towards), distance, terms.frame_of_image[image]
+def _column(arrays: CentreArrays, index: int) -> int:
+    return arrays.column_of_view[arrays.tracks.view_index[index // 2]]
 
 
 @inline
-def _resist(terms: PointTerms, i: int, direction: Vec, shift: Vec) -> Vec:
-    return scale(terms.weights[i], add_scaled(across(direction, shift), terms.damping, shift))
+def _change(arrays: CentreArrays, index: int, x: np.ndarray) -> float:
+    """One row of J x."""
+    column = _column(arrays, index)
+    return dot(row(arrays.jacobians.by_centre, index), (x[column], x[column + 1], x[column + 2]))
 
 
 @inline
-def _shift(terms: PointTerms, track: int, i: int, x: np.ndarray) -> tuple[Vec, Vec, int]:
-    direction, distance, frame = _sight(terms, track, i)
-    if len(x):
-        return direction, row(x, frame), frame
-    return direction, scale(distance, across(direction, ray_of(terms.rays, i))), frame
+def _scatter(arrays: CentreArrays, index: int, value: float, out: np.ndarray) -> None:
+    column = _column(arrays, index)
+    for axis in range(3):
+        out[column + axis] += arrays.weight * value * arrays.jacobians.by_centre[index, axis]
+
+
+@kernel
+def sum_centre_gradients(arrays: CentreArrays, out: np.ndarray) -> None:
+    for index, residual in enumerate(arrays.jacobians.residuals):
+        _scatter(arrays, index, residual, out)
 
 
 @kernel
 def multiply_tracks(
-    start: int, stop: int, terms: PointTerms, x: np.ndarray, partial: np.ndarray
+    start: int, stop: int, arrays: CentreArrays, x: np.ndarray, partial: np.ndarray
 ) -> None:
-    """Split the tracks into `len(partial)` shares, and add each share's H x to its own output.
-
-    An empty `x` stands for the shifts by which the rays miss their points. That gives the gradient.
-    """
-    offsets, count = terms.rays.offsets, len(terms.xyz)
+    """Split the tracks into `len(partial)` shares, and add each share's H x to its own row."""
+    offsets, basis = arrays.tracks.offsets, arrays.jacobians.basis
+    count = len(offsets) - 1
     for share in range(start, stop):
-        out = partial[share]
         for track in range(count * share // len(partial), count * (share + 1) // len(partial)):
-            normal, pull = (ZERO, ZERO, ZERO), ZERO
-            for i in range(offsets[track], offsets[track + 1]):
-                direction, shift, _ = _shift(terms, track, i, x)
-                normal = add_projector(normal, terms.weights[i], direction, terms.damping)
-                pull = add_scaled(pull, 1.0, _resist(terms, i, direction, shift))
-            follows = solve_scaled(normal, pull)
-            for i in range(offsets[track], offsets[track + 1]):
-                direction, shift, frame = _shift(terms, track, i, x)
-                force = _resist(terms, i, direction, add_scaled(shift, -1.0, follows))
-                set_row(out, frame, add_scaled(row(out, frame), 1.0, force))
+            absorbed = (0.0, 0.0, 0.0)
+            for index in range(2 * offsets[track], 2 * offsets[track + 1]):
+                absorbed = add_scaled(absorbed, _change(arrays, index, x), row(basis, index))
+            for index in range(2 * offsets[track], 2 * offsets[track + 1]):
+                left = _change(arrays, index, x) - dot(row(basis, index), absorbed)
+                _scatter(arrays, index, left, partial[share])
 
 
 @inline
-def _response(terms: PointTerms, i: int, direction: Vec, normal: Mat, axis: int) -> Vec:
-    """How the point follows a unit shift of one camera."""
-    return solve_scaled(normal, _resist(terms, i, direction, IDENTITY[axis]))
+def _mix(rows: np.ndarray, observation: int, x: float, y: float) -> Vec:
+    """A combination of an observation's two rows."""
+    first = add_scaled((0.0, 0.0, 0.0), x, row(rows, 2 * observation))
+    return add_scaled(first, y, row(rows, 2 * observation + 1))
 
 
 @kernel
-def assemble_tracks(terms: PointTerms, position: np.ndarray, band: np.ndarray) -> None:
-    """Add H to `band[column, row - column]`; only its diagonal blocks if that is all there is."""
-    offsets, diagonal_only = terms.rays.offsets, band.shape[1] == 3
-    for track in range(len(terms.xyz)):
-        first, last, normal = offsets[track], offsets[track + 1], (ZERO, ZERO, ZERO)
-        for i in range(first, last):
-            direction, _, _ = _sight(terms, track, i)
-            normal = add_projector(normal, terms.weights[i], direction, terms.damping)
-        for i in range(first, last):
-            direction, _, frame = _sight(terms, track, i)
-            responses = (
-                _response(terms, i, direction, normal, 0),
-                _response(terms, i, direction, normal, 1),
-                _response(terms, i, direction, normal, 2),
-            )
-            for j in range(i if diagonal_only else first, i + 1 if diagonal_only else last):
-                below = 3 * (position[terms.frame_of_image[terms.rays.image[j]]] - position[frame])
-                if below < 0:
-                    continue
-                other, _, _ = _sight(terms, track, j)
-                for axis in range(3):
-                    shift = add_scaled(scale(1.0 * (i == j), IDENTITY[axis]), -1.0, responses[axis])
-                    force = _resist(terms, j, other, shift)
+def assemble_tracks(arrays: CentreArrays, position: np.ndarray, band: np.ndarray) -> None:
+    """Add H to `band[column, row - column]`, or only its diagonal blocks if the band is 3 wide."""
+    offsets, diagonal_only = arrays.tracks.offsets, band.shape[1] == 3
+    slopes, basis = arrays.jacobians.by_centre, arrays.jacobians.basis
+    for track in range(len(offsets) - 1):
+        first, last = offsets[track], offsets[track + 1]
+        for one in range(first, last):
+            left = position[_column(arrays, 2 * one)]
+            for axis in range(3 if left >= 0 else 0):
+                x = arrays.weight * slopes[2 * one, axis]
+                y = arrays.weight * slopes[2 * one + 1, axis]
+                absorbed = _mix(basis, one, x, y)
+                for other in range(one, one + 1) if diagonal_only else range(first, last):
+                    below = position[_column(arrays, 2 * other)] - left
+                    if below < 0:
+                        continue
+                    left_x = (other == one) * x - dot(row(basis, 2 * other), absorbed)
+                    left_y = (other == one) * y - dot(row(basis, 2 * other + 1), absorbed)
+                    force = _mix(slopes, other, left_x, left_y)
                     for k in range(0 if below else axis, 3):
-                        band[3 * position[frame] + axis, below + k - axis] += force[k]
+                        band[left + axis, below + k - axis] += force[k]

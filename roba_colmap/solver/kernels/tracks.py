@@ -67,16 +67,14 @@ def _join(keypoint_offsets: np.ndarray, rings: Rings, short: int, long: int) -> 
 
 
 @kernel
-def link_keypoints(
-    graph: PairArrays, pairs: np.ndarray, is_inlier: np.ndarray, rings: Rings
-) -> None:
-    """Follow the inliers of these pairs, in their order, unless that brings in an image twice."""
+def link_keypoints(graph: PairArrays, pairs: np.ndarray, rings: Rings) -> None:
+    """Follow the matches of these pairs, in their order, unless that brings in an image twice."""
     for pair in pairs:
         tracks1 = rings.track[graph.keypoint_offsets[graph.pairs[pair, 0]] :]
         tracks2 = rings.track[graph.keypoint_offsets[graph.pairs[pair, 1]] :]
         for match in range(graph.match_ranges[pair, 0], graph.match_ranges[pair, 1]):
             long, short = tracks1[graph.matches[match, 0]], tracks2[graph.matches[match, 1]]
-            if long == short or not is_inlier[match]:
+            if long == short or not graph.believed[match]:
                 continue
             if rings.length[long] < rings.length[short]:
                 long, short = short, long

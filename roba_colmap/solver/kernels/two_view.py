@@ -93,13 +93,13 @@ def _overlay(block: Block, count: int) -> tuple[Mat, Vec]:
 
 
 @routine
-def _descend(block: Block, count: int, geometry: Geometry, cautious: bool) -> Geometry:
+def _refine_pose(block: Block, count: int, geometry: Geometry, weigh_parallax: bool) -> Geometry:
     gram, num_rows, median_px = block.gram, variable(LENS1), 10.0
     for _ in range(tuning.MAX_POSE_ITERATIONS):
         linearize(block, count, geometry)
         median_px = soft_median(block, count, median_px)
         weigh(block, count, tuning.CUTOFF_RATIO * median_px)
-        if cautious:
+        if weigh_parallax:
             favour_typical_parallax(block, count, geometry)
         clear_gram(block, num_rows)
         accumulate_gram(block, count, num_rows)
@@ -170,8 +170,8 @@ def estimate_relative_poses(
             else:  # The overlay explains all parallax by turning, so also try not to turn at all.
                 found = pair_geometry(graph, pair, IDENTITY, forward)
                 found = search_baseline(block, count, found, math.inf, 0.0)
-            # Caution pays among repeated structure and costs precision elsewhere, so try both.
-            found = _descend(block, count, found, seed % 2 == 0)
+            # Weighing by parallax pays among repeated structure only, so every other seed does it.
+            found = _refine_pose(block, count, found, seed % 2 == 0)
             found_px = _misfit_px(block, count, found)
             score = math.log(found_px)
             distinct = abs(dot(found.baseline, best.baseline)) < tuning.SAME_BASELINE_COSINE

@@ -1,1 +1,1 @@
-"""Rotations, graphs and sparse linear solvers."""
+"""Rotations, similarities and plain graphs."""

@@ -7,8 +7,8 @@ have similar rotation vectors.
 import numpy as np
 
 from ...support.progress import steps
+from ..graph.view_graph import ViewGraph
 from ..linalg.rotations import exp, log
-from ..view_graph import ViewGraph
 from .moments import Moments
 
 _BETA1, _BETA2, _EPSILON = 0.9, 0.999, 1e-8

@@ -6,9 +6,13 @@ Like the paper, it assumes clean matches.
 import numpy as np
 
 from ...support.progress import steps
-from ..linalg.linear import MIN_DAMPING, NormalEquations, Terms, plan_layout
+from ..graph.blocks import Rotations
+from ..graph.view_graph import ViewGraph
 from ..linalg.rotations import exp
-from ..view_graph import ViewGraph
+from ..problem.layout import plan_layout
+from ..problem.normal_equations import MIN_DAMPING, NormalEquations
+from ..problem.parameters import Parameters
+from ..problem.summands import Summands, Unknowns
 from .moments import Moments
 
 _MIN_STEP_RAD = 1e-7
@@ -22,15 +26,17 @@ def solve_lm(
 ) -> tuple[np.ndarray, list[float], bool]:
     """The rotations, the cost at the start and after each accepted step, and if it converged."""
     moments = Moments(graph)
+    parameters = Parameters(Rotations.of(rig_from_world))
+    unknowns = Unknowns.differences(parameters.columns(Rotations), graph.frame_pairs)
     layout = None
     eigenvalues, gradients, hessians = moments.linearize(graph.cam_from_world(rig_from_world))
     costs, damping = [float(np.sqrt(eigenvalues).sum())], 1e-6
     for _ in steps("Levenberg-Marquardt", range(max_num_iterations)):
         weights = 1.0 / np.sqrt(eigenvalues + _MIN_EIGENVALUE * graph.num_matches)
-        terms = [Terms(graph.frame_pairs, hessians, gradients, weights)]
-        layout = layout or plan_layout(terms, graph.num_frames)
-        equations = NormalEquations(layout, terms, damping=damping)
-        step = -equations.solve(equations.gradient())
+        summands = [Summands(unknowns, hessians, gradients, weights)]
+        layout = layout or plan_layout(parameters, summands)
+        equations = NormalEquations(layout, summands, damping)
+        step = -equations.solve(equations.gradient()).reshape(-1, 3)
         if np.abs(step).max() < _MIN_STEP_RAD:
             return rig_from_world, costs, True
         candidate = rig_from_world @ exp(step)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ...support.threads import run
+from ..graph.view_graph import ViewGraph
 from ..kernels import eigenvalue
 from ..kernels.eigenvalue import LANES, MOMENT_TILE, WORK_TILE
 from ..kernels.matches import BLOCK
-from ..view_graph import ViewGraph
 
 
 class Moments:

@@ -1,1 +1,1 @@
-"""Tracks, positions and points, for given rotations."""
+"""One reconstruction in arrays: tracks, centres and points, for given rotations."""

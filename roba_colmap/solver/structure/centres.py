@@ -1,81 +1,26 @@
-"""First centres, from the pairs' baselines. With their lengths known, the problem is linear."""
+"""The parameter block of the frames' centres."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from .. import tuning
-from ..kernels.triangulation import Rays
-from ..linalg.graphs import connected_components, group_indices, group_means
-from ..linalg.linear import fit_differences
-from ..view_graph import ViewGraph
-from .baselines import Baselines
+from ..linalg.graphs import group_means
+from ..problem.parameters import Vectors
 
 
-def fit_centres(graph: ViewGraph, baselines: Baselines, noise_px: float) -> np.ndarray:
-    """(images, 3), with an arbitrary origin and unit for each set of images that pairs join."""
-    lengths, noise_rad = baselines.lengths, noise_px / graph.pair_focal_px
-    blur = lengths * noise_rad / np.maximum(baselines.parallax, 0.1 * noise_rad)
-    across = blur**2 / np.sqrt(graph.num_matches) + (tuning.MIN_DIRECTION_DEVIATION * lengths) ** 2
-    along = across + baselines.variances * lengths**2
-    outer = np.einsum("pi,pj->pij", baselines.directions, baselines.directions)
-    information = outer / along[:, None, None] + (np.eye(3) - outer) / across[:, None, None]
-    return fit_differences(graph.num_images, graph.pairs, -baselines.vectors, information)
+@dataclass(frozen=True)
+class Centres(Vectors):
+    """Reprojection errors leave each part's place and scale open, so steps keep both."""
 
+    part: np.ndarray  # (frames,) labels of the parts that common points join.
+    has_rig_scale: np.ndarray  # (frames,) bool: offsets within rigs set the scale there.
 
-def normalized(centres: np.ndarray, part: np.ndarray) -> np.ndarray:
-    """Each part about its own mean, with a root mean square distance of 1."""
-    ones = np.ones(len(part))
-    offsets = centres - group_means(part, centres, ones)
-    return offsets / (
-        np.sqrt(group_means(part, np.sum(offsets**2, axis=1), ones))[:, None] + 1e-300
-    )
+    def constrained(self, step: np.ndarray) -> np.ndarray:
+        def mean(values: np.ndarray) -> np.ndarray:
+            return group_means(self.part, values, np.ones(len(values)))
 
-
-def find_loose_parts(graph: ViewGraph, baselines: Baselines, centres: np.ndarray) -> np.ndarray:
-    """(images,) labels of the parts that could grow or slide against the largest; else -1.
-
-    No pair ties their depths to the others', and the pairs that lead to them do not brace them.
-    """
-    count = graph.num_images
-    part = connected_components(count, graph.pairs[baselines.carries_scale])
-    offsets = normalized(centres, part)
-
-    crossing = np.flatnonzero(part[graph.pairs[:, 0]] != part[graph.pairs[:, 1]])
-    ends, directions = graph.pairs[crossing].ravel(), baselines.directions[crossing].repeat(2, 0)
-    moves = np.concatenate([np.tile(np.eye(3), (len(ends), 1, 1)), offsets[ends, None]], axis=1)
-    resisted = np.cross(moves, directions[:, None])
-    sizes = np.bincount(part)
-    braces = np.zeros((len(sizes), 4, 4))
-    np.add.at(braces, part[ends], resisted @ resisted.mT)
-    braces[sizes == 1, 3, 3] = 1.0  # One image has no size of its own.
-    loose = np.linalg.eigvalsh(braces)[:, 0] < tuning.MIN_BRACE_RAD**2
-
-    by_size = np.argsort(-sizes[part], kind="stable")
-    component = connected_components(count, graph.pairs)
-    loose[part[by_size[np.unique(component[by_size], return_index=True)[1]]]] = False
-    return np.where(loose[part], part, -1)
-
-
-def still_loose(
-    part: np.ndarray, frame_of_image: np.ndarray, rays: Rays, errors_px: np.ndarray
-) -> list[np.ndarray]:
-    """The images of those loose parts that neither their frames nor the points of others fix."""
-    if np.all(part < 0):
-        return []
-    fitting = errors_px <= tuning.MAX_ERROR_PX
-    track = np.repeat(np.arange(len(rays.offsets) - 1), np.diff(rays.offsets))[fitting]
-    image, directions = rays.image[fitting], rays.directions[fitting].astype(float)
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    share = np.unique(track * (part.max() + 2) + part[image] + 1, return_inverse=True)[1]
-    *sums, counts = (
-        np.bincount(track, column)[track] - np.bincount(share, column)[share]
-        for column in (*directions.T, np.ones(len(track)))
-    )
-    # Two unit rays at an angle a have a mean of length 1 - a² / 8.
-    placed_by_others = np.linalg.norm(sums, axis=0) < counts * (1 - tuning.MIN_PARALLAX_RAD**2 / 8)
-    fixed = np.bincount(image, placed_by_others, len(part)) >= tuning.MIN_TIE_POINTS
-    fixed |= np.isin(frame_of_image, frame_of_image[fixed | (part < 0)]) & (part >= 0)
-    return [
-        images
-        for images in group_indices(part + 1)[1:]
-        if np.count_nonzero(fixed[images]) < min(len(images), 2)
-    ]
+        step = step - mean(step)
+        spread = self.values - mean(self.values)
+        growth = mean(np.vecdot(step, spread)) / (mean(np.vecdot(spread, spread)) + 1e-300)
+        allowed = np.where(self.has_rig_scale, np.clip(growth, -0.5, 1.0), 0.0)
+        return step - (growth - allowed)[:, None] * spread

@@ -1,43 +1,120 @@
-"""Tracks: the keypoints that the inlier matches join."""
+"""Tracks: the keypoints that the believed matches join."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..kernels.tracks import Rings, link_keypoints, list_keypoints
-from ..view_graph import ViewGraph
+from .. import tuning
+from ..graph.view_graph import ViewGraph
+from ..kernels.tracks import Rings, fill_forests, link_keypoints, list_keypoints
+from ..kernels.triangulation import TrackArrays
+
+_TRACKS_PER_RUN = 2048  # Sorting only this many at a time keeps neighbours near in memory.
 
 
 @dataclass(frozen=True)
 class Tracks:
-    """Each has two or more keypoints, all in different images."""
+    """Observations, track by track. Each track has two or more."""
 
-    track_of_keypoint: np.ndarray  # (keypoints,) int32, or -1.
-    lengths: np.ndarray  # (tracks,) int64.
+    offsets: np.ndarray  # (tracks + 1,) int64 into the observations.
+    view: np.ndarray  # (observations,) int32. In a whole model, the views are the images.
+    keypoint: np.ndarray  # (observations,) int64 indices into the graph's bearings.
+    share: np.ndarray  # (observations,) float32: one over the number of tracks with this keypoint.
+    # (tracks,) the order in which kernels take them. Tracks of like length fill a batch best.
+    order: np.ndarray
 
-    def keypoints(self) -> np.ndarray:
-        """(observations,) track by track, and image by image within each."""
-        keypoints = np.empty(self.lengths.sum(), self.track_of_keypoint.dtype)
-        list_keypoints(self.track_of_keypoint, np.cumsum(self.lengths) - self.lengths, keypoints)
-        return keypoints
+    @staticmethod
+    def of(
+        lengths: np.ndarray, view: np.ndarray, keypoint: np.ndarray, run: np.ndarray | None = None
+    ) -> Tracks:
+        """`order` keeps the tracks of each of the ascending (tracks,) `run` labels together."""
+        run = np.arange(len(lengths)) // _TRACKS_PER_RUN if run is None else run
+        return Tracks(
+            offsets=np.r_[0, np.cumsum(lengths, dtype=np.int64)],
+            view=view.astype(np.int32, copy=False),
+            keypoint=keypoint.astype(np.int64, copy=False),
+            share=np.ones(len(view), np.float32),
+            order=np.argsort(run * (lengths.max(initial=0) + 1) + lengths),
+        )
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.offsets)
+
+    @property
+    def arrays(self) -> TrackArrays:
+        return TrackArrays(self.offsets, self.view, self.keypoint, self.share, self.order)
+
+    def of_observations(self, track_values: np.ndarray) -> np.ndarray:
+        return np.repeat(track_values, self.lengths, axis=0)
+
+    def keep(self, observations: np.ndarray) -> tuple[Tracks, np.ndarray, np.ndarray]:
+        """Keep the observations in a mask, unless they are then alone in their track.
+
+        Also returns the masks of the tracks and of the observations that are left.
+        """
+        lengths = np.add.reduceat(observations, self.offsets[:-1], dtype=np.int64)
+        tracks = lengths > 1
+        if observations.all() and tracks.all():
+            return self, tracks, observations
+        kept = observations & self.of_observations(tracks)
+        return Tracks.of(lengths[tracks], self.view[kept], self.keypoint[kept]), tracks, kept
+
+    def sample(self, num_views: int) -> Tracks:
+        """However the views are cut in two, a quota of these tracks crosses, or all that do.
+
+        So every view keeps its share, and a weak link keeps everything. Long tracks come first.
+        """
+        if len(self.view) <= tuning.TRACK_BUDGET:
+            return self
+        quota = max(tuning.TRACK_BUDGET // num_views, tuning.MIN_TRACKS)
+        forests = np.tile(np.arange(num_views, dtype=np.int32), (quota, 1))
+        taken = np.empty(len(self), bool)
+        order = longest_first(self.lengths, np.random.default_rng(0))
+        fill_forests(order, self.offsets, self.view, forests, taken)
+        return self.keep(self.of_observations(taken))[0]
 
 
-def build_tracks(graph: ViewGraph, is_inlier: np.ndarray) -> Tracks:
-    """Where matches conflict, those of an image's strongest pairs with earlier images win."""
+def longest_first(lengths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A random order that favours long tracks, but gives short ones a chance."""
+    return np.argsort(rng.random(len(lengths)) / (lengths - 1.0) ** 2)
+
+
+def build_tracks(graph: ViewGraph) -> Tracks:
+    """No track holds an image twice, and each runs in the order of the images.
+
+    Where matches conflict, those of an image's strongest pairs with earlier images win.
+    """
+    track_of_keypoint, lengths = _link(graph)
+    keypoints = np.empty(lengths.sum(), np.int64)
+    list_keypoints(track_of_keypoint, np.cumsum(lengths) - lengths, keypoints)
+    return Tracks.of(lengths, graph.image_of_keypoints()[keypoints], keypoints)
+
+
+def _link(graph: ViewGraph) -> tuple[np.ndarray, np.ndarray]:
+    """(keypoints,) tracks or -1, and their (tracks,) lengths."""
     index_type = np.int32 if len(graph.bearings) < 2**31 else np.int64
-    later_image = np.maximum(graph.pairs[:, 0], graph.pairs[:, 1])
-    order = np.lexsort((-graph.num_matches, later_image))
-    own, image = np.arange(len(graph.bearings), dtype=index_type), graph.image_of_keypoints()
+    own = np.arange(len(graph.bearings), dtype=index_type)
+    image = graph.image_of_keypoints()
     rings = Rings(
-        image,
-        own,
-        own.copy(),
-        np.ones_like(own),
-        image.copy(),
-        np.full_like(own, -1),
-        np.zeros(len(own), np.uint16),
+        image=image,
+        track=own,
+        following=own.copy(),
+        length=np.ones_like(own),
+        last_image=image.copy(),
+        rival=np.full_like(own, -1),
+        marks=np.zeros(len(own), np.uint16),
     )
-    link_keypoints(graph.arrays, order, is_inlier, rings)
-    founders, number = np.flatnonzero(rings.length > 1), rings.rival
-    number[:], number[founders] = -1, np.arange(len(founders))
-    return Tracks(number[rings.track], rings.length[founders].astype(np.int64))
+    later_image = np.maximum(graph.pairs[:, 0], graph.pairs[:, 1])
+    link_keypoints(graph.arrays, np.lexsort((-graph.num_matches, later_image)), rings)
+    founders = np.flatnonzero(rings.length > 1)
+    number = rings.rival  # Its memory is free by now.
+    number[:] = -1
+    number[founders] = np.arange(len(founders))
+    return number[rings.track], rings.length[founders].astype(np.int64)

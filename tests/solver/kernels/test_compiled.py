@@ -11,12 +11,11 @@ import pycolmap  # First, so that any use of zlib by the compiler would abort th
 import numba, numba.core.cpu, numpy as np, sys, zlib
 {change}
 from roba_colmap.solver.kernels.compiled import compiling
-from roba_colmap.solver.kernels.laplacian import Terms, sum_gradients
-out, compressobj = np.zeros((2, 3)), zlib.compressobj
-terms = Terms(np.array([[0, 1]]), np.zeros((1, 3, 3)), np.array([[1.0, 2, 3]]), np.array([2.0]))
+from roba_colmap.solver.kernels.keypoints import count_matches
+out, compressobj = np.zeros(2, int), zlib.compressobj
 with compiling(lambda: None):
-    sum_gradients(terms, out)
-assert out.tolist() == [[2, 4, 6], [-2, -4, -6]] and zlib.compressobj is compressobj
+    count_matches(0, 2, np.array([[0, 3], [3, 4]]), np.array([1, 0, 1, 1], bool), out)
+assert out.tolist() == [2, 1] and zlib.compressobj is compressobj
 """
 CHANGES = {
     "nothing": ("", True),

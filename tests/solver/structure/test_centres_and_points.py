@@ -1,75 +1,105 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from roba_colmap.solver.kernels.schur import PointTerms
-from roba_colmap.solver.kernels.triangulation import Rays
-from roba_colmap.solver.linalg.linear import Layout
-from roba_colmap.solver.structure.adjustment import CentreEquations, Placement, adjust_centres
-from roba_colmap.solver.structure.points import triangulate
+from roba_colmap.solver.graph.view_graph import Lenses, ViewGraph
+from roba_colmap.solver.linalg.rotations import identities
+from roba_colmap.solver.positioning.adjustment import adjust_centres
+from roba_colmap.solver.positioning.rigs import Placement
+from roba_colmap.solver.problem.layout import plan_layout
+from roba_colmap.solver.problem.normal_equations import NormalEquations
+from roba_colmap.solver.problem.parameters import Parameters
+from roba_colmap.solver.structure.centres import Centres
+from roba_colmap.solver.structure.reconstruction import Reconstruction
+from roba_colmap.solver.structure.tracks import Tracks
+from roba_colmap.solver.terms.reprojection import ReprojectionTerm
 
 RNG = np.random.default_rng(0)
-CENTRES, POINTS = RNG.uniform(-2, 2, (6, 3)), RNG.uniform([-3, -3, 6], [3, 3, 10], (30, 3))
-IMAGE, POINT = np.tile(np.arange(6, dtype=np.int32), 30), np.repeat(np.arange(30), 6)
+CENTRES = RNG.uniform(-2, 2, (6, 3))
+POINTS = RNG.uniform([-3, -3, 6], [3, 3, 10], (30, 3))
 
 
 def unit(vectors):
-    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
 def make_rays(noise_rad=0.0):
-    noise = np.random.default_rng(0).normal(0, noise_rad, (180, 3))
-    directions = unit(unit(POINTS[POINT] - CENTRES[IMAGE]) + noise).astype(np.float32)
-    return Rays(6 * np.arange(31), IMAGE, directions, np.full(180, 1000, np.float32))
+    """(images, points, 3)."""
+    noise = np.random.default_rng(0).normal(0, noise_rad, (6, 30, 3))
+    return unit(unit(POINTS - CENTRES[:, None]) + noise)
 
 
-@pytest.mark.parametrize("width", [1, 3])
-def test_the_equations_are_those_of_finite_differences(width):
-    rays, frame_of_image = make_rays(1e-4), np.array([0, 0, 1, 1, 2, 2], np.int32)
+def model_of(rays, centres):
+    """Unturned cameras with a focal length of 1000 px, which all see every point."""
+    num_images, num_points, _ = rays.shape
+    no = np.zeros(1, bool)
+    lenses = Lenses(np.array([[1000.0, 0, 0]]), ~no, np.zeros((1, 3), bool), no, no)
+    graph = ViewGraph.of(
+        rays.reshape(-1, 3).astype(np.float32),
+        num_points * np.arange(num_images + 1),
+        *(np.zeros((0, 2), kind) for kind in (np.int32, np.int64, np.uint32)),
+        np.zeros(num_images, np.int32),
+        lenses,
+    )
+    keypoints = np.arange(num_images * num_points).reshape(num_images, -1).T.ravel()
+    tracks = Tracks.of(np.full(num_points, num_images), keypoints // num_points, keypoints)
+    return replace(Reconstruction.of_images(graph, identities(num_images), tracks), centres=centres)
+
+
+@pytest.mark.parametrize("strategy", ["dense", "banded", "iterative"])
+def test_the_equations_are_those_of_finite_differences(strategy):
+    rays = make_rays(1e-4)
+    frame_of_image = np.array([0, 0, 1, 1, 2, 2], np.int32)
 
     def residuals(x):
         centres = CENTRES + x[:9].reshape(3, 3)[frame_of_image]
-        offsets = (POINTS + x[9:].reshape(-1, 3))[POINT] - centres[IMAGE]
-        return 1000 * (unit(offsets) - rays.directions).ravel()
+        offsets = POINTS + x[9:].reshape(-1, 3) - centres[:, None]
+        return 1000 * (offsets / offsets[..., 2:] - rays / rays[..., 2:]).ravel()
 
     full = np.column_stack([(residuals(h) - residuals(-h)) / 2e-6 for h in 1e-6 * np.eye(99)])
     reduced = full[:, :9] - full[:, 9:] @ np.linalg.lstsq(full[:, 9:], full[:, :9])[0]
-    hessian, gradient = reduced.T @ reduced, reduced.T @ residuals(np.zeros(99))
+    hessian = reduced.T @ reduced
+    gradient = reduced.T @ residuals(np.zeros(99))
 
-    weights = 1e6 / np.sum((POINTS[POINT] - CENTRES[IMAGE]) ** 2, axis=1)
-    layout = Layout(np.array([2, 0, 1]), np.arange(3), width, "banded")
-    equations = CentreEquations(
-        layout, PointTerms(rays, POINTS, CENTRES, frame_of_image, weights, 0.0)
+    least_squares = replace(model_of(rays, CENTRES), median_px=np.full(6, 1e3))
+    origins = Centres(np.zeros((3, 3)), np.ones((3, 3), bool), np.zeros(3, int), np.ones(3, bool))
+    parameters = Parameters(origins)
+    quadratic = (
+        ReprojectionTerm(least_squares, frame_of_image, CENTRES).linearize(parameters).quadratic
     )
-    found = np.column_stack([equations.multiply(x.reshape(3, 3)).ravel() for x in np.eye(9)])
-    assert np.allclose(found, hessian, rtol=1e-5) and np.allclose(
-        equations.gradient().ravel(), gradient, rtol=1e-4
-    )
-    equations.max_num_iterations = 1 if width == 3 else 20  # A whole band is exact.
-    assert np.allclose(
-        hessian @ equations.solve(equations.gradient(), 1e-7).ravel(), gradient, rtol=1e-3
-    )
+    weight = quadratic.arrays.weight
+    equations = NormalEquations(plan_layout(parameters, [quadratic], strategy), [quadratic], 1e-7)
+    found = np.column_stack([equations.multiply(x) for x in np.eye(9)]) / weight
+    assert np.abs(found - hessian).max() < 1e-3 * hessian.max()
+    assert np.abs(equations.gradient() / weight - gradient).max() < 0.01 * np.abs(gradient).max()
+    num_iterations = 20 if strategy == "iterative" else 1  # A whole factorisation is exact.
+    step = equations.solve(equations.gradient(), 1e-7, num_iterations)
+    assert np.allclose(weight * found @ step, equations.gradient(), rtol=1e-3)
 
 
 @pytest.mark.parametrize("wrong_view", range(6))
 def test_a_wrong_observation_does_not_move_its_point(wrong_view):
     rays = make_rays()
-    rays.directions[wrong_view::6] = np.roll(rays.directions[wrong_view::6], 1, axis=0)
-    fits = triangulate(rays, CENTRES, np.ones(6))
+    rays[wrong_view] = np.roll(rays[wrong_view], 1, axis=0)
+    model = replace(model_of(rays, CENTRES), median_px=np.ones(6))
+    fits = model.triangulate()
     assert np.abs(fits.xyz - POINTS).max() < 0.01
-    assert np.array_equal(fits.errors_px > 4.0, wrong_view == IMAGE)
+    assert np.array_equal(fits.errors_px > 4.0, model.tracks.view == wrong_view)
 
 
 def test_diverging_rays_give_a_point_without_parallax():
-    directions = unit(np.array([[-1e-4, 0, 1], [1e-4, 0, 1]], np.float32))
-    rays = Rays(np.array([0, 2]), IMAGE[:2], directions, np.full(2, 1000, np.float32))
-    fits = triangulate(rays, np.array([[0.0, 0, 0], [1, 0, 0]]), np.ones(2))
+    rays = unit(np.array([[[-1e-4, 0, 1]], [[1e-4, 0, 1]]]))
+    fits = model_of(rays, np.array([[0.0, 0, 0], [1, 0, 0]])).triangulate()
     assert fits.xyz[0, 2] > 500 and fits.parallax_rad[0] < 2e-3
 
 
 @pytest.mark.parametrize("unit_length", [1e-4, 1.0, 1e5])
 def test_centres_converge_from_a_perturbed_start(unit_length):
     start = unit_length * (CENTRES + np.random.default_rng(0).normal(0, 0.2, (6, 3)))
-    found = adjust_centres(make_rays(), Placement.of_images(start)).placement.centres
+    model = model_of(make_rays(), start)
+    found = adjust_centres(model, Placement.of_images(start)).placement.centres
     assert np.allclose(found.mean(axis=0), start.mean(axis=0))
-    found, truth = found - found.mean(axis=0), CENTRES - CENTRES.mean(axis=0)
+    found = found - found.mean(axis=0)
+    truth = CENTRES - CENTRES.mean(axis=0)
     assert np.abs(found * np.linalg.norm(truth) / np.linalg.norm(found) - truth).max() < 1e-4

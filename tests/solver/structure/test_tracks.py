@@ -7,12 +7,10 @@ from hypothesis import strategies as st
 from scenes import graph_of, make_drive, make_scene
 
 from roba_colmap.solver import tuning
-from roba_colmap.solver.kernels.triangulation import Rays
-from roba_colmap.solver.robust.descent import fit_baselines
-from roba_colmap.solver.robust.estimate import Estimate
-from roba_colmap.solver.structure.baselines import measure_baselines
-from roba_colmap.solver.structure.points import choose_tracks
-from roba_colmap.solver.structure.tracks import build_tracks
+from roba_colmap.solver.estimate import Estimate
+from roba_colmap.solver.positioning.baselines import measure_baselines
+from roba_colmap.solver.refinement import fit_baselines
+from roba_colmap.solver.structure.tracks import Tracks, build_tracks
 
 GRAPH = graph_of(make_scene(count=6))
 
@@ -38,8 +36,9 @@ def test_tracks_follow_the_matches_but_hold_no_image_twice(seed, wrong_share, in
     wrong = rng.random(len(matches)) < wrong_share
     matches[wrong, 1] = rng.integers(50, size=wrong.sum())
     graph, is_inlier = replace(GRAPH, matches=matches), rng.random(len(matches)) < inlier_share
-    tracks = build_tracks(graph, is_inlier)
-    found = np.split(tracks.keypoints(), np.cumsum(tracks.lengths)[:-1])
+    graph = graph.believing(is_inlier)
+    tracks = build_tracks(graph)
+    found = np.split(tracks.keypoint, np.cumsum(tracks.lengths)[:-1])
     assert {frozenset(each.tolist()) for each in found} == plain_tracks(graph, is_inlier)
 
 
@@ -47,25 +46,17 @@ def test_the_chosen_tracks_leave_no_cut_bare(monkeypatch):
     monkeypatch.setattr(tuning, "TRACK_BUDGET", 0)
     first = np.random.default_rng(0).choice([0, 1, 2, 6, 7], 20_000)
     first[:7] = 4  # The only tracks from image 4 to image 6.
-    rays = Rays(
-        3 * np.arange(20_001), (first[:, None] + range(3)).ravel().astype(np.int32), None, None
-    )
-    chosen = choose_tracks(rays, 10)
-    assert chosen[:7].all() and chosen.mean() < 0.1
-    assert (
-        np.bincount(rays.image[np.repeat(chosen, 3)])[[0, 1, 2, 3, 4, 6, 7, 8, 9]].min()
-        >= tuning.MIN_TRACKS
-    )
+    views = (first[:, None] + range(3)).ravel()
+    chosen = Tracks.of(np.full(20_000, 3), views, np.arange(60_000)).sample(10)
+    assert np.array_equal(chosen.keypoint[:21], range(21)) and len(chosen) < 2000
+    assert np.delete(np.bincount(chosen.view), 5).min() >= tuning.MIN_TRACKS
 
 
 @pytest.mark.parametrize("scene", [make_scene(), make_drive(20)], ids=["arc", "straight"])
 def test_baselines_get_their_signs_and_lengths(scene):
     graph = graph_of(scene)
     fits = fit_baselines(Estimate.start(graph, scene.cam_from_world)).fits
-    everything = np.ones(len(graph.matches), bool)
-    vectors = measure_baselines(
-        graph, scene.cam_from_world, fits.baselines, everything, 0.3
-    ).vectors
+    vectors = measure_baselines(graph, scene.cam_from_world, fits.baselines, 0.3).vectors
     truth = np.diff(scene.centres[graph.pairs], axis=1)[:, 0]
     vectors *= np.sum(truth**2) / np.sum(truth * vectors)
     assert (np.linalg.norm(vectors - truth, axis=1) / np.linalg.norm(truth, axis=1)).max() < 0.05

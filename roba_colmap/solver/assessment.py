@@ -1,0 +1,77 @@
+"""How well each image is constrained, and how well it agrees with its matches."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import tuning
+from .estimate import Estimate
+from .linalg.graphs import spanning_forest
+from .uncertainty import rotation_errors
+
+
+@dataclass(frozen=True)
+class Assessment:
+    num_inliers: np.ndarray  # (pairs,) 0 for an inconsistent one.
+    num_pairs: np.ndarray  # (images,) consistent pairs.
+    inlier_share: np.ndarray  # (images,) of all its matches; NaN without any.
+    residual_px: np.ndarray  # (images,) geometric mean over its matches of their pair's median.
+    uncertainty_deg: np.ndarray  # (images,) NaN if nothing constrains the image.
+    contradicts: np.ndarray  # (images,) bool.
+    weak: np.ndarray  # (images,) bool.
+    weak_links: np.ndarray  # Indices of pairs, the weakest first.
+    link_uncertainty_deg: np.ndarray  # Of their relative rotations.
+
+
+def assess(estimate: Estimate, seed: int) -> Assessment:
+    graph = estimate.graph
+    errors_rad = rotation_errors(estimate, seed)
+    uncertainty_deg = _rms_deg(errors_rad)[graph.frame_of_image]
+    across = graph.frame_pairs[:, 0] != graph.frame_pairs[:, 1]
+    linked = np.isin(graph.frame_of_image, graph.frame_pairs[across])
+    uncertainty_deg = np.where(linked, np.minimum(uncertainty_deg, 180.0), np.nan)
+    typical_deg = np.median(uncertainty_deg[linked]) if linked.any() else 0.0
+    weak_above_deg = np.clip(
+        tuning.WEAK_RATIO * typical_deg, tuning.MIN_WEAK_DEG, tuning.ALWAYS_WEAK_DEG
+    )
+
+    num_inliers = estimate.fits.num_inliers * estimate.consistent
+    num_matches = graph.sum_by_image(graph.num_matches)
+    num_matches[num_matches == 0] = np.nan
+    inlier_share = graph.sum_by_image(num_inliers) / num_matches
+    log_residuals = graph.sum_by_image(graph.num_matches * np.log(estimate.fits.median_px))
+    weak_links, link_uncertainty_deg = _weak_links(estimate, errors_rad)
+    return Assessment(
+        num_inliers=num_inliers,
+        num_pairs=graph.sum_by_image(estimate.consistent).astype(int),
+        inlier_share=inlier_share,
+        residual_px=np.exp(log_residuals / num_matches),
+        uncertainty_deg=uncertainty_deg,
+        contradicts=inlier_share < tuning.CONTRADICTION_RATIO * np.nanmedian(inlier_share),
+        weak=uncertainty_deg > weak_above_deg,
+        weak_links=weak_links,
+        link_uncertainty_deg=link_uncertainty_deg,
+    )
+
+
+def _rms_deg(errors_rad: np.ndarray) -> np.ndarray:
+    return np.degrees(np.sqrt(np.mean(np.sum(errors_rad**2, axis=2), axis=0)))
+
+
+def _weak_links(estimate: Estimate, errors_rad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of the most certain spanning tree whose relative rotation still stands out.
+
+    No better way leads from one side of such a pair to the other.
+    """
+    graph = estimate.graph
+    pairs = graph.backbone[estimate.consistent[graph.backbone]]
+    first, second = graph.frame_pairs[pairs].T
+    relative_deg = _rms_deg(errors_rad[:, first] - errors_rad[:, second])
+    tree = spanning_forest(graph.num_frames, graph.frame_pairs[pairs], -relative_deg)
+    typical_deg = np.median(relative_deg[tree]) if len(tree) else 0.0
+    limit_deg = np.clip(
+        tuning.WEAK_RATIO * typical_deg, tuning.MIN_WEAK_LINK_DEG, tuning.ALWAYS_WEAK_DEG
+    )
+    weak = tree[relative_deg[tree] > limit_deg]
+    weak = weak[np.argsort(-relative_deg[weak])]
+    return pairs[weak], np.minimum(relative_deg[weak], 180.0)

@@ -1,0 +1,1 @@
+"""Find and correct cameras that are not as declared."""

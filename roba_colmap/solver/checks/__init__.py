@@ -1,0 +1,1 @@
+"""Tests for inputs that are not what they seem, one a file."""

@@ -1,0 +1,75 @@
+"""Cameras that stand at one place: panoramas, tripod shots and copies of an image.
+
+Their matches have no parallax, so the epipolar constraint wastes half of each, and leaves the
+rotation weak across the arbitrary baseline. But a short baseline also looks like a rotation, and
+mistaking it for one adds up along a video. So only whole sets of cameras are taken as concentric.
+"""
+
+import numpy as np
+
+from ...support.threads import run
+from .. import tuning
+from ..calibration.self_calibration import self_calibrate
+from ..estimate import Estimate
+from ..kernels.matches import BLOCK, BLOCK_SIZE
+from ..kernels.sampson import measure_parallax
+from ..linalg.graphs import connected_components, group_means
+from ..refinement import fit_baselines, iterate, solve_roughly
+
+
+def refit_panoramas(estimate: Estimate, *, always_calibrate: bool) -> Estimate:
+    """Solve and calibrate again, if some components were taken from one place."""
+    refinable = estimate.graph.lenses.refinable
+    panoramic = find_panoramas(estimate, refinable)
+    if not panoramic.any():
+        return estimate
+    declared = estimate.freeing(np.zeros_like(refinable)).with_concentric(panoramic)
+    return self_calibrate(solve_roughly(declared), always=always_calibrate)
+
+
+def find_panoramas(estimate: Estimate, free: np.ndarray) -> np.ndarray:
+    """(pairs,) bool: those in components that rotations and these lens parameters alone explain."""
+    graph = estimate.graph
+    component = graph.component_of_frame[graph.frame_pairs[:, 0]]
+    guessed = free.any() and graph.lenses.guessed.any()
+    limit_rad = tuning.GUESSED_PARALLAX_RAD if guessed else tuning.ROUGH_PARALLAX_RAD
+    weights = estimate.consistent * graph.num_matches
+    near_share = group_means(component, _parallax_rad(estimate) < limit_rad, weights)
+    candidate = near_share >= tuning.MIN_AGREEMENT
+    if not candidate.any():
+        return candidate
+    trial = iterate(estimate.freeing(free).with_concentric(candidate), 3)
+    if trial.noise_px > max(2 * estimate.noise_px, 0.9 * trial.pairs.history_px[-2:][0]):
+        return np.zeros_like(candidate)  # The trial is far off, and no longer improves.
+    trial = iterate(trial, 6)
+    excess = np.log(trial.fits.median_px / estimate.fits.median_px / _tolerated_ratio(estimate, 1))
+    return candidate & (group_means(component, excess, weights) < 0.0)
+
+
+def mark_concentric_pairs(estimate: Estimate) -> Estimate:
+    """Also mark the pairs within sets of images that show no parallax at these rotations."""
+    graph, known = estimate.graph, estimate.fits.concentric
+    noise_px = np.maximum(estimate.fits.median_px, estimate.noise_px)
+    parallax_px = _parallax_rad(estimate) * graph.pair_focal_px
+    still = estimate.consistent & ~known & (parallax_px < 10 * noise_px)
+    if not still.any():
+        return estimate
+    trial = fit_baselines(estimate.select(still).with_concentric(still[still]), 1)
+    still[still] = trial.fits.median_px / noise_px[still] < _tolerated_ratio(trial, 2)
+
+    first, second = connected_components(graph.num_images, graph.pairs[still])[graph.pairs].T
+    within = (first == second) & estimate.consistent
+    agreed = group_means(first, still, within) >= tuning.MIN_AGREEMENT
+    return estimate.with_concentric(known | (within & agreed))
+
+
+def _parallax_rad(estimate: Estimate) -> np.ndarray:
+    parallax_rad = np.empty(len(estimate.graph.pairs))
+    args = estimate.graph.arrays, estimate.cam_from_world, parallax_rad
+    run(measure_parallax, len(parallax_rad), *args, work=8 * len(parallax_rad), scratch=BLOCK)
+    return parallax_rad
+
+
+def _tolerated_ratio(estimate: Estimate, num_deviations: float) -> np.ndarray:
+    """(pairs,) how much larger chance makes the residual once the baseline cannot absorb noise."""
+    return 1.1 + num_deviations / np.sqrt(np.minimum(estimate.graph.num_matches, BLOCK_SIZE))

@@ -1,0 +1,53 @@
+"""Check given rotations against a start from the matches alone.
+
+Either may be wrong, and the given ones may know more, as across a weak link. So they stay wherever
+they fit their pairs, and the matches only join what is left.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .. import tuning
+from ..estimate import Estimate
+from ..graph.gravity import level
+from ..initial.averaging import chain_along_tree
+from ..initial.start import average_rotations
+from ..linalg.graphs import connected_components, group_means
+from ..linalg.rotations import angles_deg, inverse
+from ..refinement import fit_baselines, solve_roughly
+
+
+def replace_contradicted_rotations(given: Estimate, suspect: np.ndarray | None) -> Estimate:
+    """Only the frames in the mask `suspect` may be at fault. If none is, `given` comes back."""
+    if suspect is None or not suspect.any():
+        return given
+    graph = given.graph
+    own = solve_roughly(Estimate.start(graph, average_rotations(graph)))
+    theirs = solve_roughly(replace(given, max_num_iterations=own.max_num_iterations))
+    ours_1from2, theirs_1from2 = _rig1_from_rig2(own), _rig1_from_rig2(theirs)
+
+    limit_px = tuning.GIVEN_FIT_RATIO * np.maximum(own.fits.median_px, own.noise_px)
+    fits = theirs.fits.median_px <= np.minimum(limit_px, own.consistent_px)
+    # Half a turn about the baseline fits too, but with the points behind a camera.
+    fits &= angles_deg(ours_1from2, theirs_1from2) < 90.0
+    # Where many pairs fail, the others may only fit a wrong minimum.
+    component = graph.component_of_frame[graph.frame_pairs[:, 0]]
+    fits &= group_means(component, ~fits, own.consistent) < tuning.MAX_FAILING_SHARE
+    fits |= ~suspect[graph.frame_pairs].any(axis=1)
+    part = connected_components(graph.num_frames, graph.frame_pairs[fits])
+    bridges = own.consistent & (np.diff(part[graph.frame_pairs])[:, 0] != 0)
+    if not bridges.any():
+        return given
+
+    relative = np.where(fits[:, None, None], theirs_1from2, ours_1from2)
+    rank = np.where(fits, 2, own.consistent) + graph.num_matches / (graph.num_matches.max() + 1)
+    rotations = level(graph, chain_along_tree(graph, relative, rank), graph.component_of_frame)
+    # The report's first residual is that of the given rotations.
+    given = replace(given, pairs=replace(given.pairs, history_px=(given.noise_px,)))
+    return fit_baselines(given.restarted(rotations), 2)
+
+
+def _rig1_from_rig2(estimate: Estimate) -> np.ndarray:
+    first, second = estimate.rig_from_world[estimate.graph.frame_pairs.T]
+    return first @ inverse(second)

@@ -1,0 +1,130 @@
+"""The state of the default method: rotations and lenses, and how well the matches fit them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..support.threads import run
+from . import tuning
+from .graph.blocks import Intrinsics, Rotations
+from .graph.view_graph import ViewGraph
+from .kernels.matches import BLOCK
+from .kernels.sampson import PairFits, mark_inliers
+from .linalg.graphs import connected_components
+from .problem.parameters import Parameters
+from .problem.summands import Summands
+from .structure.groups import Groups
+from .terms.pairs import PairTerm
+
+
+@dataclass(frozen=True)
+class Estimate:
+    rig_from_world: np.ndarray  # (frames, 3, 3)
+    intrinsics: Intrinsics  # Its free entries are those that self-calibration has freed.
+    pairs: PairTerm  # Its graph has the current lenses.
+    undetermined: np.ndarray  # (cameras,) bool: the matches leave the focal length open.
+    groups: Groups | None = None
+    gravity_sigma_rad: float | None = None  # With it, the gravity readings are a term of the cost.
+    # (frames, 3) how far freeing the fixed lenses too would turn the frames.
+    sensitivity_rad: np.ndarray | float = 0.0
+    max_num_iterations: int = 1000  # Of all solves together.
+    converged: bool = False  # Whether the last solve did.
+    summands: tuple[Summands, ...] = ()  # Of each term before the last step, the pairs' first.
+
+    @staticmethod
+    def start(graph: ViewGraph, rig_from_world: np.ndarray) -> Estimate:
+        undetermined = np.zeros(len(graph.lenses.params), bool)
+        return Estimate(rig_from_world, Intrinsics.of(graph), PairTerm.of(graph), undetermined)
+
+    @property
+    def graph(self) -> ViewGraph:
+        return self.pairs.graph
+
+    @property
+    def fits(self) -> PairFits:
+        return self.pairs.fits
+
+    @property
+    def noise_px(self) -> float:
+        return self.pairs.noise_px
+
+    @property
+    def cam_from_world(self) -> np.ndarray:
+        return self.graph.cam_from_world(self.rig_from_world)
+
+    @property
+    def parameters(self) -> Parameters:
+        return Parameters(Rotations.of(self.rig_from_world), self.intrinsics)
+
+    @property
+    def cost(self) -> float:
+        """The pairs' negative log-likelihood, for choosing between minima on one graph."""
+        return float(self.pairs.log_residuals @ self.graph.num_matches)
+
+    @property
+    def consistent_px(self) -> float:
+        return max(tuning.MAX_CONSISTENT_RATIO * self.noise_px, tuning.VERIFIED_PX)
+
+    @cached_property
+    def consistent(self) -> np.ndarray:
+        """(pairs,) bool: the pair agrees with the rotations, if perhaps noisily.
+
+        Where no such pair joins two parts, a still noisier one is the best there is.
+        """
+        ends = self.graph.frame_pairs
+        kept = self.fits.median_px <= self.consistent_px
+        bridges = ~kept & (self.fits.median_px <= tuning.BRIDGE_RATIO * self.consistent_px)
+        if bridges.any():
+            first, second = connected_components(self.graph.num_frames, ends[kept])[ends[bridges]].T
+            kept[bridges] = first != second
+        return kept
+
+    @cached_property
+    def component_of_frame(self) -> np.ndarray:
+        """(frames,) labels of the parts that the consistent pairs connect."""
+        return connected_components(self.graph.num_frames, self.graph.frame_pairs[self.consistent])
+
+    def select(self, pairs: np.ndarray) -> Estimate:
+        """The same estimate, on the pairs in a mask or in ascending indices."""
+        return replace(self, pairs=self.pairs.select(pairs), summands=())
+
+    def merged_into(self, whole: PairTerm) -> Estimate:
+        """The opposite of `select`: go on with all these pairs, and keep what is known of ours."""
+        rows = np.searchsorted(whole.graph.pair_index, self.graph.pair_index)
+        fits = PairFits(*(field.copy() for field in whole.fits))
+        for field, values in zip(fits, self.fits, strict=True):
+            field[rows] = values
+        graph = self.intrinsics.applied_to(whole.graph)
+        pairs = replace(self.pairs, graph=graph, fits=fits, shares=whole.shares)
+        return replace(self, pairs=pairs, summands=())
+
+    def restarted(self, rig_from_world: np.ndarray) -> Estimate:
+        """Start again from other rotations, and forget the baselines."""
+        pairs = replace(PairTerm.of(self.graph), history_px=self.pairs.history_px)
+        fresh = replace(self, rig_from_world=rig_from_world, pairs=pairs, summands=())
+        return fresh.with_concentric(self.fits.concentric)
+
+    def with_concentric(self, concentric: np.ndarray) -> Estimate:
+        fits = self.fits._replace(concentric=concentric)
+        return replace(self, pairs=replace(self.pairs, fits=fits))
+
+    def with_intrinsics(self, intrinsics: Intrinsics) -> Estimate:
+        pairs = replace(self.pairs, graph=intrinsics.applied_to(self.graph))
+        return replace(self, intrinsics=intrinsics, pairs=pairs)
+
+    def freeing(self, free: np.ndarray) -> Estimate:
+        """Free these (cameras, 3) parameters, and give all others their declared values back."""
+        return self.with_intrinsics(self.intrinsics.freeing(free))
+
+    def with_inliers_only(self, max_residual_px: float) -> Estimate:
+        """Keep the consistent pairs, and believe only the matches near their epipolar lines."""
+        kept = self.select(self.consistent)
+        graph = kept.graph
+        is_inlier = np.zeros(len(graph.matches), bool)
+        args = graph.arrays, self.cam_from_world, kept.fits.baselines, max_residual_px, is_inlier
+        run(mark_inliers, len(graph.pairs), *args, work=graph.total_matches, scratch=BLOCK)
+        graph = graph.believing(is_inlier)
+        return replace(kept, pairs=replace(kept.pairs, graph=graph).select(graph.num_matches > 0))

@@ -1,0 +1,1 @@
+"""The view graph, and the parameter blocks that belong to its frames and cameras."""

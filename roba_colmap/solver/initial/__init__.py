@@ -1,0 +1,1 @@
+"""First rotations, from the matches alone."""

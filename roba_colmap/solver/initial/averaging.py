@@ -1,0 +1,63 @@
+"""Robust rotation averaging."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from .. import tuning
+from ..graph.blocks import Rotations
+from ..graph.gravity import level
+from ..graph.view_graph import ViewGraph
+from ..kernels.losses import GEMAN_MCCLURE, SOFT_L1
+from ..kernels.two_view import RelativePoses
+from ..linalg.graphs import adjacency, spanning_forest
+from ..linalg.rotations import identities, inverse
+from ..problem.levenberg_marquardt import Settings, minimize
+from ..problem.parameters import Parameters
+from ..terms.relative_rotations import RelativeRotationTerm
+
+
+def average(graph: ViewGraph, poses: RelativePoses, belief: np.ndarray) -> np.ndarray:
+    """(frames, 3, 3) rig_from_world, from each pair's two poses and (pairs, 2) beliefs in them."""
+    pair, rank = np.nonzero(belief > tuning.MIN_BELIEF)
+    graph = graph.select(pair)
+    cam1_from_rig1, cam2_from_rig2 = graph.cam_from_rig[graph.pairs.T]
+    rig1_from_rig2 = inverse(cam1_from_rig1) @ poses.cam1_from_cam2[pair, rank] @ cam2_from_rig2
+    misfit_px = poses.misfit_px[pair, rank]
+    strength = np.sqrt(graph.num_matches) / np.maximum(misfit_px, np.median(misfit_px))
+    strength *= belief[pair, rank]
+
+    parameters = Parameters(Rotations.of(chain_along_tree(graph, rig1_from_rig2, strength)))
+    term = RelativeRotationTerm(graph.frame_pairs, rig1_from_rig2, strength, SOFT_L1, 1.0)
+    schedule = [(SOFT_L1, scale_deg) for scale_deg in tuning.L1_SCALES_DEG]
+    schedule += [(GEMAN_MCCLURE, scale_deg) for scale_deg in tuning.AVERAGING_CUTOFFS_DEG]
+    settings = Settings(max_num_iterations=1, linear_tolerance=1e-3, label="Averaging")
+    layout = None
+    for loss, scale_deg in schedule:
+        term = replace(term, loss=loss, scale_rad=np.radians(scale_deg))
+        minimum = minimize(parameters, [term], settings, layout)
+        parameters, layout = minimum.parameters, minimum.layout
+    return level(graph, parameters[Rotations].rig_from_world, graph.component_of_frame)
+
+
+def chain_along_tree(
+    graph: ViewGraph, rig1_from_rig2: np.ndarray, strength: np.ndarray
+) -> np.ndarray:
+    """(frames, 3, 3) rig_from_world, from the strongest pairs that keep the graph connected."""
+    count = graph.num_frames
+    tree = spanning_forest(count, graph.frame_pairs, strength)
+    edges = graph.frame_pairs[tree]
+    # One extra node above all components lets a single search find every parent.
+    roots = np.unique(graph.component_of_frame, return_index=True)[1]
+    links = np.vstack([edges, np.column_stack([roots, np.full_like(roots, count)])])
+    parent = csgraph.breadth_first_order(adjacency(count + 1, links), count, directed=False)[1]
+    parent[count] = count
+
+    rig_from_parent = identities(count + 1)
+    first_is_child = parent[edges[:, 0]] == edges[:, 1]
+    rig_from_parent[edges[first_is_child, 0]] = rig1_from_rig2[tree[first_is_child]]
+    rig_from_parent[edges[~first_is_child, 1]] = inverse(rig1_from_rig2[tree[~first_is_child]])
+    while np.any(parent != count):  # Each round doubles the reach.
+        rig_from_parent, parent = rig_from_parent @ rig_from_parent[parent], parent[parent]
+    return rig_from_parent[:count]

@@ -1,0 +1,82 @@
+"""Give the pairs' baselines their signs and lengths, from the depths of shared keypoints.
+
+Each image compares its own baselines. A pair is measured from both of its images, which ties
+their scales together, so straight paths need no special care.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...support.threads import run
+from .. import tuning
+from ..graph.view_graph import ViewGraph
+from ..kernels.depths import SAMPLES, Ends, compare_baselines, orient_baselines
+from ..terms.differences import fit_differences
+
+
+@dataclass(frozen=True)
+class Baselines:
+    """The arrays are by pair. Lengths share one arbitrary unit in each connected part."""
+
+    directions: np.ndarray  # (pairs, 3) unit vectors in the world, from camera 1 to camera 2.
+    lengths: np.ndarray
+    variances: np.ndarray  # Of the lengths' logarithms.
+    parallax: np.ndarray  # The length over the typical distance of the pair's points.
+    carries_scale: np.ndarray  # bool: it ties the scales of its two images together.
+
+    @property
+    def vectors(self) -> np.ndarray:
+        return self.lengths[:, None] * self.directions
+
+
+def signed_directions(
+    graph: ViewGraph, cam_from_world: np.ndarray, baselines_in_cam1: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `directions` and the `parallax` of `Baselines`."""
+    directions = np.einsum("pji,pj->pi", cam_from_world[graph.pairs[:, 0]], baselines_in_cam1)
+    parallax = np.empty(len(directions))
+    args = graph.arrays, cam_from_world, directions, parallax
+    run(orient_baselines, len(directions), *args, work=50 * len(directions), scratch=SAMPLES)
+    return directions, parallax
+
+
+def measure_baselines(
+    graph: ViewGraph,
+    cam_from_world: np.ndarray,
+    baselines_in_cam1: np.ndarray,
+    noise_px: float,
+) -> Baselines:
+    """The (pairs, 3) unit baselines may have either sign. Only inliers should be believed."""
+    count, noise_rad = len(graph.pairs), noise_px / graph.pair_focal_px
+    directions, parallax = signed_directions(graph, cam_from_world, baselines_in_cam1)
+
+    worth = np.repeat(pair_worth(graph, parallax), 2)
+    offsets = np.r_[0, np.cumsum(np.bincount(graph.pairs.ravel(), minlength=graph.num_images))]
+    by_image = np.lexsort((-worth, graph.pairs.ravel()))
+    ends = Ends(by_image, offsets, np.full((count, 2), np.nan), np.empty((count, 2)))
+    depths = np.zeros((len(graph.bearings), 2), np.float32)
+    inputs = graph.arrays, cam_from_world, directions, parallax, noise_rad, depths, ends
+    run(compare_baselines, graph.num_images, *inputs, work=graph.total_matches, scratch=SAMPLES)
+
+    # Without shared keypoints or parallax, both images' depths are taken to be alike.
+    found = np.isfinite(ends.length)
+    guess = np.maximum(parallax, 0.1 * noise_rad)[:, None]
+    log_lengths = np.log(np.where(found, ends.length, guess))
+    variances = (
+        np.where(found, np.minimum(ends.variance, 1.0), 1.0) + tuning.MIN_LENGTH_DEVIATION**2
+    )
+    carries_scale = variances.sum(axis=1) < tuning.MAX_SCALE_DEVIATION**2
+    differences = carries_scale[:, None] * np.diff(log_lengths)
+    information = 1.0 / variances.sum(axis=1)[:, None, None]
+    log_scales = fit_differences(graph.num_images, graph.pairs, differences, information)[:, 0]
+
+    log_lengths += log_scales[graph.pairs]
+    variance = 1.0 / np.sum(1.0 / variances, axis=1)
+    lengths = np.exp(variance * np.sum(log_lengths / variances, axis=1))
+    return Baselines(directions, lengths, variance, parallax, carries_scale)
+
+
+def pair_worth(graph: ViewGraph, parallax: np.ndarray) -> np.ndarray:
+    """(pairs,) how much each tells of depth."""
+    return graph.num_matches * np.minimum(parallax, tuning.AMPLE_PARALLAX)

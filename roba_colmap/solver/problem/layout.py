@@ -1,0 +1,107 @@
+"""Choose how the normal equations are solved.
+
+There is one algorithm: conjugate gradients, preconditioned by the Cholesky factors of clusters of
+columns. The clustering makes it three solvers:
+
+| Graph | Clusters | In effect |
+|---|---|---|
+| Small | One | Dense Cholesky |
+| Long and thin | One, reordered into a band; shared items apart | Sparse Cholesky |
+| Large and dense | One for each frame | Block-Jacobi conjugate gradients |
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from ..linalg.graphs import adjacency
+from .parameters import Parameters
+from .term import Quadratic
+
+Strategy = Literal["dense", "banded", "iterative"]
+
+_MAX_DENSE_COLUMNS = 384
+_MAX_BAND_BYTES = 2**30
+# A multiplication in a sparse product takes as long as about this many flops of a factorisation.
+_FLOPS_PER_MULTIPLICATION = 11
+# Python's overhead and the repeated solves of small problems count as this many multiplications.
+_OVERHEAD_PER_ITERATION = 900_000
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the free columns go in the factorisation. The last entry belongs to column -1."""
+
+    position: np.ndarray  # (columns + 1,) int64, or -1 for a fixed column.
+    cluster: np.ndarray  # (columns + 1,) int64.
+    order: np.ndarray  # (free columns,) the column at each position.
+    item: np.ndarray  # (free columns,) labels: which item of a block is at each position.
+    width: int  # Of the band.
+    strategy: Strategy
+
+
+def plan_layout(
+    parameters: Parameters, quadratics: Sequence[Quadratic], strategy: Strategy | None = None
+) -> Layout:
+    """Order and cluster the free columns, by the cheapest strategy unless one is given."""
+    blocks = parameters.blocks
+    columns = np.flatnonzero(np.concatenate([block.free.ravel() for block in blocks]))
+    sizes = np.concatenate([np.full(len(block.free), block.free.shape[1]) for block in blocks])
+    item = np.repeat(np.arange(len(sizes)), sizes)[columns]
+
+    def layout(place: np.ndarray, cluster: np.ndarray, width: int, chosen: Strategy) -> Layout:
+        order = np.argsort(place, kind="stable")
+        position_of, cluster_of = np.full((2, parameters.num_columns + 1), -1)
+        position_of[columns[order]] = np.arange(len(columns))
+        cluster_of[columns] = cluster
+        return Layout(position_of, cluster_of, columns[order], item[order], width, chosen)
+
+    if strategy == "dense" or (strategy is None and len(columns) <= _MAX_DENSE_COLUMNS):
+        return layout(columns, np.zeros_like(columns), len(columns), "dense")
+
+    # An item that one frame owns sits beside it. A shared one would ruin the band, so it goes last.
+    frame_of_item = np.concatenate([block.frames() for block in blocks])
+    frame = frame_of_item[item]
+    place_of_frame, span = _band_order(frame_of_item.max() + 1, quadratics)
+    shared = frame < 0
+    place = np.where(shared, len(place_of_frame) + item, place_of_frame[frame])
+    columns_per_place = int(np.bincount(place).max())
+    width = min(span * columns_per_place, len(columns))
+    if strategy == "banded" or (strategy is None and _band_pays(len(columns), width, quadratics)):
+        return layout(place, np.where(shared, place, 0), width, "banded")
+    return layout(place, place, columns_per_place, "iterative")
+
+
+def _band_order(num_frames: int, quadratics: Sequence[Quadratic]) -> tuple[np.ndarray, int]:
+    """(frames,) places that keep coupled frames near each other, and the widest clique's span."""
+    cliques = [quadratic.cliques() for quadratic in quadratics]
+    edges = [
+        np.column_stack([np.repeat(frames[offsets[:-1]], np.diff(offsets)), frames])
+        for offsets, frames in cliques
+    ]
+    links = adjacency(num_frames, np.vstack(edges))
+    reordered = csgraph.reverse_cuthill_mckee((links + links.T).tocsr(), symmetric_mode=True)
+
+    def span(place: np.ndarray) -> int:
+        widest = 1  # A band always reaches the next frame, so that it is told from block-Jacobi.
+        for offsets, frames in cliques:
+            last = np.maximum.reduceat(place[frames], offsets[:-1])
+            first = np.minimum.reduceat(place[frames], offsets[:-1])
+            widest = max(widest, int((last - first).max(initial=0)))
+        return widest + 1
+
+    # The frames of a video often come in a better order than the heuristic finds.
+    candidates = [(place, span(place)) for place in (np.arange(num_frames), np.argsort(reordered))]
+    return min(candidates, key=lambda candidate: candidate[1])
+
+
+def _band_pays(num_columns: int, width: int, quadratics: Sequence[Quadratic]) -> bool:
+    per_product, per_band = np.sum([quadratic.work() for quadratic in quadratics], axis=0)
+    # Without a factorisation, each iteration carries information one band width along.
+    num_iterations = 20 + 10 * num_columns / width
+    saved = num_iterations * (per_product + _OVERHEAD_PER_ITERATION) - per_band
+    fits = 8 * num_columns * width <= _MAX_BAND_BYTES
+    return fits and num_columns * width**2 < _FLOPS_PER_MULTIPLICATION * saved

@@ -1,0 +1,66 @@
+"""The default method, from rough rotations to converged ones. docs/method.md has the same steps."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .calibration.self_calibration import self_calibrate, self_calibrate_with_groups
+from .checks.concentric import mark_concentric_pairs, refit_panoramas
+from .checks.given_rotations import replace_contradicted_rotations
+from .estimate import Estimate
+from .graph.gravity import level
+from .graph.view_graph import ViewGraph
+from .linalg.graphs import connected_components
+from .refinement import add_gravity, fit_baselines, iterate, solve_roughly, solve_to_convergence
+from .terms.pairs import PairTerm
+from .three_views import add_groups, share_with_groups
+
+
+def solve_robust(
+    graph: ViewGraph,
+    rig_from_world: np.ndarray,
+    *,
+    suspect: np.ndarray | None = None,
+    always_calibrate: bool = False,
+    use_groups: bool = True,
+    max_num_iterations: int = 100,
+) -> Estimate:
+    """Find the right minimum and the right lenses on few pairs, and then converge on all.
+
+    The first rotations of the frames in the mask `suspect` may be arbitrarily wrong.
+    """
+    dense_backbone = graph.select(graph.dense_backbone)
+    estimate = start_on_backbone(dense_backbone, rig_from_world, max_num_iterations)
+    estimate = replace_contradicted_rotations(estimate, suspect)
+    estimate = add_gravity(estimate)
+    estimate = solve_roughly(estimate)
+    estimate = self_calibrate(estimate, always=always_calibrate)
+    estimate = refit_panoramas(estimate, always_calibrate=always_calibrate)
+    estimate = extend_to_pairs(estimate, dense_backbone)
+    estimate = iterate(estimate, 1)
+    estimate = mark_concentric_pairs(estimate)
+    if use_groups:
+        estimate = add_groups(estimate)
+        estimate = self_calibrate_with_groups(estimate, always=always_calibrate)
+    estimate = extend_to_pairs(estimate, graph)
+    return solve_to_convergence(estimate)
+
+
+def start_on_backbone(
+    graph: ViewGraph, rig_from_world: np.ndarray, max_num_iterations: int
+) -> Estimate:
+    """Level the first rotations by gravity, and give the backbone's pairs their baselines."""
+    levelled = level(graph, rig_from_world, graph.component_of_frame)
+    start = Estimate.start(graph.select(graph.backbone), levelled)
+    return fit_baselines(replace(start, max_num_iterations=max_num_iterations), 2)
+
+
+def extend_to_pairs(estimate: Estimate, graph: ViewGraph) -> Estimate:
+    """Go on with all pairs of a graph, of which the estimate has some."""
+    if len(estimate.graph.pairs) == len(graph.pairs):
+        return estimate
+    place = connected_components(graph.num_images, estimate.graph.pairs[estimate.fits.concentric])
+    whole = PairTerm.of(graph)
+    concentric = place[graph.pairs[:, 0]] == place[graph.pairs[:, 1]]
+    whole = replace(whole, fits=whole.fits._replace(concentric=concentric))
+    return share_with_groups(estimate.merged_into(whole))

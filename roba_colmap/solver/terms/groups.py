@@ -1,0 +1,75 @@
+"""The reprojection errors within groups of images, whose centres and points are private unknowns.
+
+A pair cannot see where along its epipolar line a match lies, and a third view can. Only rotations
+and lenses are shared between groups, so no global position is needed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...support.threads import run
+from ..graph.blocks import Intrinsics, Rotations
+from ..kernels.groups import GROUP, GroupEquations, linearize_groups
+from ..linalg.rotations import exp
+from ..problem.parameters import Parameters
+from ..problem.summands import Summands, Unknowns
+from ..problem.term import Linearization
+from ..structure.groups import Groups
+
+
+@dataclass(frozen=True)
+class GroupTerm:
+    groups: Groups
+    sigma_px: float = 1.0  # The keypoints' noise. Taking the pairs' keeps both terms in balance.
+
+    def linearize(self, parameters: Parameters) -> Linearization:
+        groups = self.groups
+        graph = parameters[Intrinsics].graph
+        cam_from_world = graph.cam_from_world(parameters[Rotations].rig_from_world)
+        model = replace(groups.reconstruction, graph=graph, cam_from_world=cam_from_world)
+        unknowns = self._unknowns(parameters)
+
+        count, size = unknowns.plus.shape
+        out = GroupEquations(
+            hessians=np.empty((count, size, size)),
+            gradients=np.empty((count, size)),
+            centre_gains=np.empty((count, 3 * groups.size, size + 1)),
+        )
+        errors_px = np.empty(len(model.tracks.view), np.float32)
+        args = model.tracks.arrays, model.views, groups.track_offsets, groups.lens_slot
+        scratch = model.scratch(GROUP)
+        run(
+            linearize_groups,
+            count,
+            *args,
+            errors_px,
+            out,
+            work=10 * len(errors_px),
+            scratch=scratch,
+        )
+
+        model = model.with_errors(errors_px)
+        weights = np.full(count, self.sigma_px**-2)
+        summands = Summands(unknowns, out.hessians, out.gradients, weights)
+
+        def term_after(step: np.ndarray) -> GroupTerm:
+            shifts = summands.back_substitute(out.centre_gains, step)
+            centres = model.centres.reshape(count, -1, 3) + shifts.reshape(count, -1, 3)
+            # The equations hold each group's first member still, so the group turns with it.
+            turns = step[parameters.columns(Rotations)[unknowns.frames[:, 0]]]
+            moved = replace(model, centres=(centres @ exp(turns)).reshape(-1, 3))
+            return replace(self, groups=replace(groups, reconstruction=moved))
+
+        return Linearization(model.cost, len(errors_px), summands, term_after)
+
+    def _unknowns(self, parameters: Parameters) -> Unknowns:
+        frames = self.groups.reconstruction.graph.frame_of_image[self.groups.members]
+        if not any(block.free.any() for block in parameters.blocks):
+            frames = frames[:, :1]
+        unknowns = Unknowns.differences(parameters.columns(Rotations), frames)
+        if parameters[Intrinsics].free.any():
+            return unknowns.followed_by(parameters.columns(Intrinsics)[self.groups.cameras])
+        return unknowns

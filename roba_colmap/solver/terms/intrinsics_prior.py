@@ -1,0 +1,26 @@
+"""A weak Gaussian prior that keeps free lenses near the declared ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import tuning
+from ..graph.blocks import Intrinsics
+from ..problem.parameters import Parameters
+from ..problem.summands import Summands, Unknowns
+from ..problem.term import Linearization
+
+
+@dataclass(frozen=True)
+class IntrinsicsPrior:
+    def linearize(self, parameters: Parameters) -> Linearization:
+        changes = parameters[Intrinsics].changes
+        information = tuning.LENS_PRIOR**-2.0
+        summands = Summands(
+            Unknowns.items(parameters.columns(Intrinsics)),
+            hessians=np.tile(np.diag(information), (len(changes), 1, 1)),
+            gradients=information * changes,
+            weights=np.ones(len(changes)),
+        )
+        cost = float(np.sum(information * changes**2)) / 2
+        return Linearization(cost, changes.size, summands, lambda _: self)

@@ -1,0 +1,34 @@
+"""The angles by which the rotations miss measured relative ones: rotation averaging's cost."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..graph.blocks import Rotations
+from ..kernels.losses import Loss
+from ..linalg.rotations import identities, inverse, log
+from ..problem.parameters import Parameters
+from ..problem.summands import Summands, Unknowns
+from ..problem.term import Linearization
+
+
+@dataclass(frozen=True)
+class RelativeRotationTerm:
+    frames: np.ndarray  # (measurements, 2)
+    rig1_from_rig2: np.ndarray  # (measurements, 3, 3)
+    weights: np.ndarray  # (measurements,)
+    loss: Loss
+    scale_rad: float
+
+    def linearize(self, parameters: Parameters) -> Linearization:
+        first, second = parameters[Rotations].rig_from_world[self.frames.T]
+        residuals = -log(inverse(first) @ self.rig1_from_rig2 @ second)
+        squared = np.vecdot(residuals, residuals) / self.scale_rad**2
+        summands = Summands(
+            Unknowns.differences(parameters.columns(Rotations), self.frames),
+            hessians=identities(len(residuals)),
+            gradients=residuals,
+            weights=self.weights * self.loss.weight(squared) / self.scale_rad**2,
+        )
+        cost = float(self.weights @ self.loss.cost(squared)) / 2
+        return Linearization(cost, residuals.size, summands, lambda _: self)

@@ -1,0 +1,87 @@
+"""How far the errors in the matches move the solution.
+
+Real errors are partly systematic, and so have a larger effect than the keypoint noise suggests.
+How much larger shows in how far the pairs disagree.
+"""
+
+import numpy as np
+
+from . import tuning
+from .estimate import Estimate
+from .graph.blocks import Intrinsics, Rotations
+from .linalg.graphs import group_indices
+from .problem.covariance import draw_errors
+from .problem.layout import plan_layout
+from .problem.normal_equations import NormalEquations
+from .problem.parameters import Parameters
+from .problem.summands import Summands
+
+
+def lens_deviations(estimate: Estimate) -> np.ndarray:
+    """(cameras, 3) standard deviations of the free lenses, from keypoint noise alone."""
+    parameters, rng = estimate.parameters, np.random.default_rng(0)
+    draws = draw_errors(
+        parameters, estimate.summands, tuning.NUM_DRAWS_LARGE, rng, _noise(estimate)
+    )
+    return np.sqrt(np.mean(draws[:, parameters.columns(Intrinsics)] ** 2, axis=0))
+
+
+def rotation_errors(estimate: Estimate, seed: int) -> np.ndarray:
+    """(draws, frames, 3) plausible errors δ in radians, each component about its own median.
+
+    Systematic errors add up along a video. So the draws include part of the turns that other lenses
+    would cause, and of those that the pairs would make without the groups.
+    """
+    graph, parameters = estimate.graph, estimate.parameters
+    rng = np.random.default_rng(seed if seed >= 0 else None)
+    small = len(graph.pairs) <= tuning.MAX_SMALL_PAIRS
+    count = tuning.NUM_DRAWS_SMALL if small else tuning.NUM_DRAWS_LARGE
+    factors = _variance_factors(estimate)
+    noise = [
+        each.scaled(factors[each.unknowns.frames].mean(axis=1)) if each.couples_frames else each
+        for each in _noise(estimate)
+    ]
+    draws = draw_errors(parameters, estimate.summands, count, rng, noise)
+    draws = draws[:, parameters.columns(Rotations)]
+
+    signs = np.resize([[1.0, 1.0], [1.0, -1.0], [-1.0, 1.0], [-1.0, -1.0]], (count, 2))
+    by_lenses = signs[:, 0, None, None] * estimate.sensitivity_rad
+    by_pairs = signs[:, 1, None, None] * _step_of_pairs_alone(estimate)
+    draws += tuning.SENSITIVITY_SHARE * (by_lenses + by_pairs)
+    for members in group_indices(graph.component_of_frame):
+        draws[:, members] -= np.median(draws[:, members], axis=1, keepdims=True)
+    return draws
+
+
+def _noise(estimate: Estimate) -> list[Summands]:
+    """The summands, weighted by how noisy they are. The groups' errors show their own noise."""
+    noise = list(estimate.summands)
+    if estimate.groups:
+        ratio = estimate.groups.reconstruction.sigma_px / estimate.pairs.sigma_px
+        noise[1] = noise[1].scaled(ratio**2)
+    return noise
+
+
+def _step_of_pairs_alone(estimate: Estimate) -> np.ndarray | float:
+    """(frames, 3), with the lenses fixed."""
+    if not estimate.groups:
+        return 0.0
+    parameters = Parameters(Rotations.of(estimate.rig_from_world), Intrinsics.of(estimate.graph))
+    pairs = [estimate.summands[0].scaled(1.0 / estimate.pairs.shares)]
+    equations = NormalEquations(plan_layout(parameters, pairs), pairs)
+    return equations.solve(equations.gradient(), 0.1)[parameters.columns(Rotations)]
+
+
+def _variance_factors(estimate: Estimate) -> np.ndarray:
+    """(frames,) how much more their pairs disagree with the solution than noise explains."""
+    graph, pairs = estimate.graph, estimate.summands[0]
+    rows = graph.backbone[estimate.consistent[graph.backbone]]
+    hessians = pairs.hessians[rows, :3, :3]
+    gradients = pairs.gradients[rows, :3, None]
+    ridge = (1e-9 * np.einsum("pii->p", hessians) + 1e-9)[:, None, None] * np.eye(3)
+    chi2 = np.sum(gradients * np.linalg.solve(hessians + ridge, gradients), axis=(1, 2))
+    factors = chi2 / (3 * estimate.pairs.sigma_px**2)
+    ends = graph.frame_pairs[rows].ravel()
+    totals = np.bincount(ends, np.repeat(factors, 2), graph.num_frames)
+    means = totals / np.maximum(np.bincount(ends, minlength=graph.num_frames), 1)
+    return np.maximum(means * tuning.DISAGREEMENT_GAIN, 1.0)

@@ -1,0 +1,125 @@
+"""A group's reduced normal equations, against plain bundle adjustment by finite differences."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scenes import error_deg, graph_of, make_camera, make_scene, random_turns
+
+from roba_colmap.solver import tuning
+from roba_colmap.solver.estimate import Estimate
+from roba_colmap.solver.linalg.rotations import exp
+from roba_colmap.solver.refinement import fit_baselines, iterate
+from roba_colmap.solver.terms.groups import GroupTerm
+from roba_colmap.solver.three_views import add_groups, fit_group_centres
+
+POINTS = np.random.default_rng(0).uniform([-2, -2, 5], [2, 2, 9], (40, 3))
+
+
+def grouped(model, noise_px):
+    scene = make_scene(count=4, camera=make_camera(model), points=POINTS, noise_px=noise_px)
+    graph = graph_of(scene, free_lenses=True)
+    estimate = add_groups(fit_baselines(Estimate.start(graph, scene.cam_from_world), 5))
+    groups = estimate.groups
+    for _ in range(5):
+        groups = fit_group_centres(groups, graph, scene.cam_from_world)
+    return scene, replace(estimate, groups=groups)
+
+
+def with_medians(groups, median_px):
+    model = groups.reconstruction
+    model = replace(model, median_px=np.full_like(model.median_px, median_px))
+    return replace(groups, reconstruction=model)
+
+
+def jacobian(function, size):
+    return np.column_stack([(function(h) - function(-h)) / 2e-6 for h in 1e-6 * np.eye(size)])
+
+
+def plain_equations(graph, groups, cam_from_world):
+    """For δ0 - δk and the lens, with the centres and points at their least-squares optimum."""
+    tracks = groups.reconstruction.tracks
+    member, keypoint = tracks.view, tracks.keypoint
+    point = tracks.of_observations(np.arange(len(tracks)))
+    rotations, centres = cam_from_world[groups.members[0]], groups.reconstruction.centres
+    bearings, count = graph.bearings[keypoint].astype(float), point.max() + 1
+    focal_px, perspective = graph.lenses.params[0, 0], graph.lenses.perspective[0]
+    across = np.eye(3) - np.einsum(
+        "ni,nj->nij", *[(bearings[:, None] @ rotations[member])[:, 0]] * 2
+    )
+    normal, rhs = np.zeros((count, 3, 3)), np.zeros((count, 3, 1))
+    np.add.at(normal, point, across)
+    np.add.at(rhs, point, across @ centres[member, :, None])
+    points = np.linalg.solve(normal, rhs)[..., 0]
+    # A track that fits gains weight with each view beyond the 1.5 that its point takes up.
+    root_weights = np.sqrt(1 + (np.bincount(point)[point, None] - 1.5) / tuning.TRACK_PRIOR_VIEWS)
+
+    def flat(rays):
+        sine = np.linalg.norm(rays[:, :2], axis=1, keepdims=True)
+        return rays[:, :2] * (
+            1 / rays[:, 2:] if perspective else np.arctan2(sine, rays[:, 2:]) / sine
+        )
+
+    def residuals(x):
+        turns, (log_focal, k1, k2), shifts = (
+            np.vstack([[0, 0, 0], -x[:9].reshape(3, 3)]),
+            x[9:12],
+            x[12:],
+        )
+        offsets = (points + shifts[12:].reshape(-1, 3))[point] - (
+            centres + shifts[:12].reshape(4, 3)
+        )[member]
+        predicted = np.einsum("nij,nj->ni", (rotations @ exp(turns))[member], offsets)
+        seen = flat(bearings)
+        q2 = np.sum(seen**2, axis=1, keepdims=True)
+        seen = seen / np.exp(log_focal) / (1 + k1 * q2 + k2 * q2**2)
+        if perspective:
+            return (root_weights * focal_px * (flat(predicted) - seen)).ravel()
+        angle = np.linalg.norm(seen, axis=1, keepdims=True)
+        ray = np.hstack([seen * np.sin(angle) / angle, np.cos(angle)])
+        predicted /= np.linalg.norm(predicted, axis=1, keepdims=True)
+        return (root_weights * focal_px * (predicted - ray)).ravel()
+
+    size = 24 + 3 * count
+    full = jacobian(residuals, size)
+    kept, eliminated = full[:, :12], full[:, 12:]
+    reduced = kept - eliminated @ np.linalg.lstsq(eliminated, kept, rcond=1e-7)[0]
+    return reduced.T @ reduced, reduced.T @ residuals(np.zeros(size))
+
+
+def kernel_equations(estimate):
+    least_squares = GroupTerm(with_medians(estimate.groups, 1e3))
+    parameters = estimate.freeing(np.ones((1, 3), bool)).parameters
+    summands = least_squares.linearize(parameters).quadratic
+    return summands.hessians[0], summands.gradients[0]
+
+
+@pytest.mark.parametrize("model", ["RADIAL", "OPENCV_FISHEYE"])
+def test_the_equations_are_bundle_adjustments(model):
+    scene, estimate = grouped(model, 0.05)
+    hessian, gradient = kernel_equations(estimate)
+    plain_hessian, plain_gradient = plain_equations(
+        estimate.graph, estimate.groups, scene.cam_from_world
+    )
+    scale = np.sqrt(np.diag(plain_hessian))
+    assert np.abs((hessian - plain_hessian) / np.outer(scale, scale)).max() < 0.02
+    assert (
+        np.abs((gradient - plain_gradient) / scale).max()
+        < 0.05 * np.abs(plain_gradient / scale).max()
+    )
+
+
+def test_the_truth_has_no_error():
+    _, estimate = grouped("RADIAL", 0.0)
+    assert estimate.groups.reconstruction.noise_px < 1e-3
+
+
+@pytest.mark.parametrize("free_lenses", [False, True])
+def test_groups_converge_from_a_perturbed_start(free_lenses):
+    scene, estimate = grouped("RADIAL", 0.001)
+    start = scene.cam_from_world @ random_turns(np.random.default_rng(0), 4, 0.5)
+    without_pairs = replace(estimate.pairs, shares=np.zeros(len(scene.pairs)))
+    groups = with_medians(estimate.groups, 5.0)
+    estimate = replace(estimate, rig_from_world=start, groups=groups, pairs=without_pairs)
+    found = iterate(estimate.freeing(np.full((1, 3), free_lenses)), 30, tolerance=0.01)
+    assert error_deg(found.rig_from_world, scene.cam_from_world) < 0.002
