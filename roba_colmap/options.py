@@ -63,7 +63,8 @@ class Options:
     """For COLMAP's stages and the uncertainty estimate. -1 leaves them unseeded."""
 
     progress: bool = True
-    """Whether long stages draw bars, which they only ever do on a terminal."""
+    """Whether a terminal or notebook shows the stage, and a bar for long loops. A log only does
+    if the environment also has `ROBA_COLMAP_LOG_PROGRESS=1`."""
 
     verbose: bool = False
     """Whether COLMAP's own log is shown."""

@@ -12,7 +12,7 @@ from ..errors import OptionError
 from ..options import Options
 from ..solver.kernels.compiled import compiling
 from ..support.messages import collect_warnings, logger
-from ..support.progress import activity, progress_bars
+from ..support.progress import activity, bars_hidden, progress_bars
 from ..support.threads import threads
 
 # What a terminal shows for a stage. Any other is shown by its name.
@@ -46,7 +46,9 @@ class Job:
 
 @cache  # Once in a process, however many calls compile something.
 def _explain_delay() -> None:
-    logger.warning("compiling for this machine, which takes up to a minute; later runs skip this")
+    message = "compiling for this machine, which takes up to a minute; later runs skip this"
+    with bars_hidden():
+        logger.warning(message)
 
 
 @contextmanager

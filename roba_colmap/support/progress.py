@@ -1,111 +1,146 @@
-"""Show what a job is doing, on one line of standard error, if that is a terminal."""
+"""Show what a job is doing on standard error: in a terminal, a notebook or, on request, a log."""
 
-import subprocess
+import os
 import sys
 import threading
-import time
 from collections.abc import Iterable, Iterator, Sized
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass, field
-from typing import IO, TypeVar
+from time import monotonic
+from typing import TYPE_CHECKING, TextIO, TypeVar
 
-from . import status_line
-from .interpreter import command_for, has_interpreter
+if TYPE_CHECKING:
+    from .bar import Bar
 
 Item = TypeVar("Item")
 
+_DELAY_S = 0.5  # Most loops end sooner, and their bars would only flicker.
 _UPDATE_S = 0.1
-_BAR_WIDTH = 16
+_LOG_UPDATE_S = 10.0
 
 
-@dataclass
-class _Status:
-    pipe: IO[bytes]
-    stages: list[tuple[float, str]]  # Start times and labels, the innermost last.
-    details: dict[object, str] = field(default_factory=dict)  # Of the running loops, likewise.
+class _Display:
+    def __init__(self, stream: TextIO, is_log: bool) -> None:
+        self.is_log = is_log
+        self.stages = [("Working", monotonic())]  # Labels and start times, the innermost last.
+        self._stream = stream
+        self._bar: Bar | None = None
+        self._ended = False
 
-    def send(self) -> None:
-        start, label = self.stages[-1]
-        _write(self.pipe, f"{start}\t{label}\t{next(reversed(self.details.values()), '')}")
+    def show_stage(self) -> None:
+        """The name has no clock, which would stand still while COLMAP holds the GIL."""
+        if not self.is_log:
+            self._draw(self.stages[-1][0])
+
+    def show_time(self, loop: str = "", done: int | None = None, total: int | None = None) -> None:
+        stage, start = self.stages[-1]
+        minutes, seconds = divmod(round(monotonic() - start), 60)
+        self._draw(f"{stage} {minutes}:{seconds:02}  {loop}".rstrip(), done, total)
+
+    def erase(self) -> None:
+        bar = self._bar
+        self._bar = None
+        if bar is not None:
+            with suppress(Exception):
+                bar.close()
+
+    def end(self) -> None:
+        """A traceback may keep a loop alive beyond this, and it must not draw again."""
+        self._ended = True
+        self.erase()
+
+    def _draw(self, text: str, done: int | None = None, total: int | None = None) -> None:
+        if self._ended:
+            return
+        try:
+            if self._bar is None:
+                from .bar import Bar  # Importing tqdm would slow `--help` down.
+
+                self._bar = Bar(self._stream, self.is_log)
+            self._bar.draw(text, done, total)
+        except Exception:  # No job fails for its bar, as it would for a bad TQDM_* variable.
+            self.end()
 
 
-_status: ContextVar[_Status | None] = ContextVar("progress", default=None)
-_terminal = threading.Lock()  # Of jobs that overlap, the first has the line.
+_display: ContextVar[_Display | None] = ContextVar("progress", default=None)
+_line = threading.Lock()  # Of jobs that overlap, the first has the line.
 
 
-def _write(pipe: IO[bytes], line: str) -> None:
-    with suppress(OSError, ValueError):  # No job fails because its terminal has gone.
-        pipe.write(f"{line}\n".encode("ascii", "replace"))
-
-
-def _start_drawing() -> subprocess.Popen[bytes] | None:
-    with suppress(AttributeError, OSError, ValueError):  # Standard error may be any object.
-        if sys.stderr.isatty() and has_interpreter():
-            return subprocess.Popen(
-                command_for(status_line),
-                bufsize=0,
-                stdin=subprocess.PIPE,
-                stdout=sys.stderr.fileno(),
-                stderr=subprocess.DEVNULL,
-            )
+def _open_display() -> _Display | None:
+    stream = sys.stderr
+    with suppress(Exception):  # Standard error may be closed, None or any other object.
+        # A notebook's stream is no terminal, but it can redraw a line as well.
+        if type(stream).__module__.startswith("ipykernel.") or stream.isatty():
+            return _Display(stream, is_log=False)
+    if os.environ.get("ROBA_COLMAP_LOG_PROGRESS") == "1":
+        return _Display(stream, is_log=True)
     return None
 
 
 @contextmanager
 def progress_bars(wanted: bool) -> Iterator[None]:
-    """The line appears once the block has taken half a second, and is erased at its end."""
+    """Let the block's activities and steps draw a line, which is erased at its end."""
     with ExitStack() as stack:
-        if wanted and _terminal.acquire(blocking=False):
-            stack.callback(_terminal.release)
-            if (process := _start_drawing()) and process.stdin:
-                stack.enter_context(process)
-                stack.callback(_write, process.stdin, "")
-                status = _Status(process.stdin, [(time.time(), "Working")])
-                stack.callback(_status.reset, _status.set(status))
-                status.send()
+        if wanted and (display := _open_display()) and _line.acquire(blocking=False):
+            stack.callback(_line.release)
+            stack.callback(display.end)
+            stack.callback(_display.reset, _display.set(display))
         yield
 
 
 @contextmanager
 def activity(label: str) -> Iterator[None]:
-    """Show this label and the time since the block began."""
-    if (status := _status.get()) is None:
+    """Show this label at once, as nothing can be drawn later if the block holds the GIL.
+
+    A log cannot take a line back, so it gets one afterwards, and only if the block was slow.
+    """
+    if (display := _display.get()) is None:
         yield
         return
-    status.stages.append((time.time(), label))
-    status.send()
+    start = monotonic()
+    display.stages.append((label, start))
     try:
+        display.show_stage()
         yield
+        if display.is_log and monotonic() - start >= _DELAY_S:
+            display.show_time()
     finally:
-        status.stages.pop()
-        status.send()
+        display.stages.pop()
+        display.show_stage()
+
+
+@contextmanager
+def bars_hidden() -> Iterator[None]:
+    """Free the line for a message that cannot wait until the job has ended."""
+    if (display := _display.get()) is None:
+        yield
+        return
+    display.erase()
+    yield
+    display.show_stage()
 
 
 def steps(label: str, items: Iterable[Item], total: int | None = None) -> Iterable[Item]:
-    """The items, counted beside the current activity."""
-    if (status := _status.get()) is None:
+    """The items, with a bar beside the current activity once they have taken half a second."""
+    if (display := _display.get()) is None:
         return items
     if total is None and isinstance(items, Sized):
         total = len(items)
-    return _counted(status, label, items, total)
+    return _counted(display, label, items, total)
 
 
 def _counted(
-    status: _Status, label: str, items: Iterable[Item], total: int | None
+    display: _Display, label: str, items: Iterable[Item], total: int | None
 ) -> Iterator[Item]:
-    loop, due = object(), 0.0
+    due = monotonic() + (_LOG_UPDATE_S if display.is_log else _DELAY_S)
+    shown = False
     try:
         for done, item in enumerate(items):
-            if (now := time.monotonic()) >= due:
-                due = now + _UPDATE_S
-                status.details[loop] = f"{label} {_bar(done, total) if total else done}"
-                status.send()
+            if (now := monotonic()) >= due:
+                due = now + (_LOG_UPDATE_S if display.is_log else _UPDATE_S)
+                shown = True
+                display.show_time(label, done, total)
             yield item
     finally:
-        status.details.pop(loop, None)
-        status.send()
-
-
-def _bar(done: int, total: int) -> str:
-    return f"[{'#' * (_BAR_WIDTH * done // total):<{_BAR_WIDTH}}] {done}/{total}"
+        if shown:
+            display.show_stage()
