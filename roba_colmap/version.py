@@ -1,3 +1,3 @@
 """The release number, where every layer can import it."""
 
-VERSION = "0.1.0"
+VERSION = "0.3.0"
