@@ -191,6 +191,13 @@ def snapshot(folder):
     }
 
 
+def types_by_path(value, path=""):
+    if isinstance(value, dict):
+        return set().union(*(types_by_path(item, f"{path}/{key}") for key, item in value.items()))
+    items = types_by_path(value[0], f"{path}/0") if isinstance(value, list) and value else set()
+    return {(path, type(value).__name__), *items}
+
+
 def centres_in(path):
     model = pycolmap.Reconstruction(path)
     return np.array([model.image(i).projection_center() for i in sorted(model.images)])

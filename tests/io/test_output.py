@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pycolmap
 import pytest
-from scenes import make_scene, merge, refine, save, snapshot, sql
+from scenes import make_scene, merge, refine, save, snapshot, sql, types_by_path
 
 from roba_colmap import OutputError, compare
 from roba_colmap.io.folders import replacing
@@ -122,13 +122,6 @@ def test_an_unwritable_output_is_found_before_reading(work):
     shutil.copytree(work / "model", work / "out" / "images.bin")
     with pytest.raises(OutputError, match="in the way"):
         refine(work, database="missing.db")
-
-
-def types_by_path(value, path=""):
-    if isinstance(value, dict):
-        return set().union(*(types_by_path(item, f"{path}/{key}") for key, item in value.items()))
-    items = types_by_path(value[0], f"{path}/0") if isinstance(value, list) and value else set()
-    return {(path, type(value).__name__), *items}
 
 
 def test_the_json_formats_are_still_version_1(work):
