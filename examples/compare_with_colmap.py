@@ -9,7 +9,8 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("database", type=Path, help="a COLMAP database with verified matches")
 parser.add_argument("workspace", type=Path, help="a folder for both models and the comparison")
 arguments = parser.parse_args()
-database_path, workspace = arguments.database, arguments.workspace
+database_path = arguments.database
+workspace = arguments.workspace
 
 for method in ("colmap", "robust"):
     roba_colmap.refine(

@@ -12,7 +12,8 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("images", type=Path, help="a folder of overlapping photographs")
 parser.add_argument("workspace", type=Path, help="a folder for the database and the model")
 arguments = parser.parse_args()
-images, workspace = arguments.images, arguments.workspace
+images = arguments.images
+workspace = arguments.workspace
 workspace.mkdir(parents=True, exist_ok=True)
 database_path = workspace / "database.db"
 

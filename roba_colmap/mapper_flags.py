@@ -38,7 +38,8 @@ _SWITCHES = (
 
 def translate(words: Sequence[str]) -> tuple[list[str], dict[str, object]]:
     """The command line with our flags for COLMAP's, and the arguments that these overrule."""
-    ours, refused = [], []
+    ours = []
+    refused = []
     switches = dict.fromkeys(_SWITCHES, True)
     for flag, value in _with_values(words):
         name = flag.partition(".")[2]

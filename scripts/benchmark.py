@@ -58,7 +58,8 @@ def measure(
     *arguments: object, until: str = "", cwd: Path | None = None, **environment: str
 ) -> Cost:
     """Run Python. The clock stops when it exits, or when it prints the line `until`."""
-    start, stop = time.perf_counter(), None
+    start = time.perf_counter()
+    stop = None
     with tempfile.TemporaryFile("w+") as log:
         command = [sys.executable, *map(str, arguments)]
         process = subprocess.Popen(
@@ -115,7 +116,8 @@ def describe(model: Path, reference: Path) -> str:
 
 def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
     folder = work / f"roba-benchmark-{name}{'-wrong-focal' * arguments.wrong_focal}"
-    database, reference = folder / "database.db", folder / "reference"
+    database = folder / "database.db"
+    reference = folder / "reference"
     if not reference.exists():
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             pool.submit(write_case, name, folder, arguments.wrong_focal).result()

@@ -72,16 +72,19 @@ def print_vector_share(module: ModuleType, names: list[str]) -> None:
 
 
 def main() -> None:
-    simulated, path = simulate_large(Size(1500, 300_000)), Path(CACHE.name, "database.db")
+    simulated = simulate_large(Size(1500, 300_000))
+    path = Path(CACHE.name, "database.db")
     write_database(path, simulated)
     graph, _ = view_graph_of(Scene(*read_database(path, 15), path), Options())
-    rotations, num_pairs = simulated.cam_from_world, len(graph.pairs)
+    rotations = simulated.cam_from_world
+    num_pairs = len(graph.pairs)
     estimate = fit_baselines(Estimate.start(graph, rotations))
     moments = Moments(graph)
     few = graph.select(np.arange(0, num_pairs, 100))
     four = np.stack([rotations] * 4)
     x = np.ones(estimate.parameters.num_columns)
-    data, out = np.ones((128, 2**19)), np.empty(128)
+    data = np.ones((128, 2**19))
+    out = np.empty(128)
 
     # Each kernel's job, its number of pairs, and the bytes that it must read and write for one.
     match_bytes = graph.total_matches / num_pairs * (8 + 24)

@@ -51,10 +51,8 @@ def main() -> None:
 
     reader = pycolmap.ImageReaderOptions()
     if not arguments.guess_intrinsics:
-        reader.camera_model, reader.camera_params = (
-            "PINHOLE",
-            reference.camera(1).params_to_string(),
-        )
+        reader.camera_model = "PINHOLE"
+        reader.camera_params = reference.camera(1).params_to_string()
     extraction = pycolmap.FeatureExtractionOptions(max_image_size=arguments.max_image_size)
     extraction.sift.max_num_features = 4096
     pycolmap.extract_features(

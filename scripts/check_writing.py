@@ -64,11 +64,14 @@ def main() -> None:
     parser.add_argument("--num_kills", type=int, default=200)
     parser.add_argument("--num_pairs", type=int, default=50)
     arguments = parser.parse_args()
-    database, rng, tally = arguments.database, random.Random(0), Counter()
+    database = arguments.database
+    rng = random.Random(0)
+    tally = Counter()
     logging.disable()
 
     with tempfile.TemporaryDirectory() as temporary:
-        output, expected = Path(temporary, "out"), {}
+        output = Path(temporary, "out")
+        expected = {}
         for method in RUNS:
             run(database, Path(temporary, method), method)
             expected[method] = content(Path(temporary, method))[1]
@@ -78,7 +81,8 @@ def main() -> None:
             method, files = content(output)
             return method if files == expected[method] else "MIXED"
 
-        (process,), began = start(database, output, ["robust"]), time.perf_counter()
+        (process,) = start(database, output, ["robust"])
+        began = time.perf_counter()
         process.join()
         duration_s = time.perf_counter() - began
         for _ in range(arguments.num_kills):

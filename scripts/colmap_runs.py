@@ -48,10 +48,8 @@ def recorded_deg(scene: Path, kind: str) -> float:
 
 
 def _run(copy: Path, reference: Path, whole: bool, weighted: bool) -> Run:
-    options, models = (
-        pycolmap.GlobalPipelineOptions(random_seed=0),
-        pycolmap.ReconstructionManager(),
-    )
+    options = pycolmap.GlobalPipelineOptions(random_seed=0)
+    models = pycolmap.ReconstructionManager()
     mapper = options.mapper
     if weighted:
         reweighting = pycolmap.RotationAveragingReweighting.INLIER_MATCH_COUNT

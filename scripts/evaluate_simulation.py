@@ -55,13 +55,15 @@ ABLATIONS = {
 
 def run_once(setting: Setting, work: str, seed: int) -> dict[str, np.ndarray]:
     """Each method's error for each image, with the uncertainties and the graph's density."""
-    simulated, path = simulate(setting, seed), Path(work, f"{seed}.db")
+    simulated = simulate(setting, seed)
+    path = Path(work, f"{seed}.db")
     write_database(path, simulated)
     with running(DEFAULT) as job:
         adam_job = replace(job, options=ADAM)  # Only it reads the stored relative poses.
         scene = read(path, None, None, adam_job)
         colmaps = first_rotations(scene, adam_job)
-        graph, averaged = colmaps.graph, colmaps.rig_from_world
+        graph = colmaps.graph
+        averaged = colmaps.rig_from_world
         rotations = {"Averaging": averaged}
         for name, options in {"adam": ADAM, **ABLATIONS}.items():
             rotations[name] = solve(graph, averaged, options).estimate.rig_from_world
@@ -95,7 +97,11 @@ def main() -> None:
 
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # For the workers, of which each core runs one.
     pool = ProcessPoolExecutor(mp_context=get_context("spawn"))
-    errors, ablations, trust, improved, ratios = [], [], [], [], []
+    errors = []
+    ablations = []
+    trust = []
+    improved = []
+    ratios = []
     for name in arguments.settings:
         with tempfile.TemporaryDirectory() as work:
             results = pool.map(partial(run_once, SETTINGS[name], work), range(arguments.num_runs))

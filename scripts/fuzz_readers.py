@@ -68,7 +68,8 @@ def damage_bytes(rng: random.Random, data: bytes) -> bytes:
 
 def damage_text(rng: random.Random, data: bytes) -> bytes:
     lines = data.split(b"\n")
-    row, kind = rng.randrange(len(lines)), rng.random()
+    row = rng.randrange(len(lines))
+    kind = rng.random()
     if kind < 0.2:
         lines[row : row + 1] = rng.choice([[], [lines[row]] * 2, [rng.choice(lines)]])
     elif kind < 0.3:
@@ -108,7 +109,8 @@ def try_case(number: int, samples: Path, folder: Path) -> str:
     rng = random.Random(number)
     shutil.rmtree(folder, ignore_errors=True)
     shutil.copytree(samples, folder)
-    database, model = folder / "database.db", folder / rng.choice(["binary", "text"])
+    database = folder / "database.db"
+    model = folder / rng.choice(["binary", "text"])
     target = rng.choice([database, model])
     for _ in range(rng.randint(1, 3)):
         path = database if target == database else rng.choice(sorted(model.iterdir()))
@@ -170,7 +172,8 @@ def main() -> None:
     arguments = parser.parse_args()
     logging.disable()
     cases = range(arguments.first_case, arguments.first_case + arguments.num_cases)
-    tally, stop = Counter(), time.monotonic() + arguments.seconds
+    tally = Counter()
+    stop = time.monotonic() + arguments.seconds
     with tempfile.TemporaryDirectory() as temporary:
         write_samples(samples := Path(temporary, "samples"))
         with closing(outcomes(cases, samples, arguments.gigabytes)) as results:

@@ -88,11 +88,10 @@ def _view_graph(
         raise InputError(f"each pair must be two different indices from 0 to {num_images - 1}")
     rays = [_array(item, "each item of bearings", (3,), np.float64) for item in bearings]
     runs = [_array(item, "each item of matches", (2,), np.int64) for item in matches]
-    num_rays, counts = (
-        np.array([len(item) for item in rays]),
-        np.array([len(item) for item in runs]),
-    )
-    indices, directions = np.vstack(runs), np.vstack(rays)
+    num_rays = np.array([len(item) for item in rays])
+    counts = np.array([len(item) for item in runs])
+    indices = np.vstack(runs)
+    directions = np.vstack(rays)
     if np.any((indices < 0) | (indices >= np.repeat(num_rays[edges], counts, axis=0))):
         raise InputError("a match index is out of range for its image's bearings")
     with np.errstate(all="ignore"):

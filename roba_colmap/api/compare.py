@@ -51,7 +51,8 @@ def compare(
     Raises:
         RobaError: For bad input or an unwritable output.
     """
-    path1, path2 = Path(input_path1), Path(input_path2)
+    path1 = Path(input_path1)
+    path2 = Path(input_path2)
     with running(None) as job, activity("Comparing"):
         if output_path is not None:
             check_writable(Path(output_path), ["comparison.json"])

@@ -22,14 +22,13 @@ def run_demo(output_path: str | None, options: Options) -> str:
     with tempfile.TemporaryDirectory(prefix="roba-colmap-") as temporary:
         output = Path(temporary if output_path is None else output_path)
         check_writable(output, MODEL_FILES)
-        scene, folder = (
-            simulate(SETTINGS[_SETTING], max(options.random_seed, 0)),
-            output / "simulation",
-        )
+        scene = simulate(SETTINGS[_SETTING], max(options.random_seed, 0))
+        folder = output / "simulation"
         with replacing(folder) as new:
             write_database(new / "database.db", scene)
         write_truth(folder / "reference", scene)
-        database, reference = folder / "database.db", folder / "reference"
+        database = folder / "database.db"
+        reference = folder / "reference"
         with collect_warnings() as about_theirs:
             theirs = refine(
                 database_path=database,

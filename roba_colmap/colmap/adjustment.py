@@ -47,9 +47,12 @@ def adjust_jointly(
 
 def _settings(options: Options, robust: bool) -> pycolmap.BundleAdjustmentOptions:
     settings = pycolmap.GlobalMapperOptions().get_bundle_adjustment()
-    settings.min_track_length, settings.refine_sensor_from_rig = 2, True
-    ceres, solver = settings.ceres, settings.ceres.solver_options
-    ceres.use_gpu, ceres.auto_select_solver_type = False, True
+    settings.min_track_length = 2
+    settings.refine_sensor_from_rig = True
+    ceres = settings.ceres
+    solver = settings.ceres.solver_options
+    ceres.use_gpu = False
+    ceres.auto_select_solver_type = True
     if not robust:
         ceres.loss_function_type = pycolmap.LossFunctionType.TRIVIAL
     solver.initial_trust_region_radius = 1e8  # So near the optimum, damping only costs steps.

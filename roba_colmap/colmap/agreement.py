@@ -10,18 +10,25 @@ from ..io.matches import Matches
 from ..io.model import Model
 from .bearings import unproject
 
-_MAX_NUM_TRIED, _MAX_NUM_TESTED = 300, 15  # Pairs.
+# Pairs.
+_MAX_NUM_TRIED = 300
+_MAX_NUM_TESTED = 15
 _CONVINCING_LEAD = 3  # Of agreeing pairs over the others. It ends the test early.
-_MIN_NUM_RAYS, _MAX_NUM_RAYS = 15, 200  # Of a pair's tracks, and of its matches.
+# Of a pair's tracks, and of its matches.
+_MIN_NUM_RAYS = 15
+_MAX_NUM_RAYS = 200
 _NUM_ITERATIONS = 12
 # A pair disagrees if its median residual exceeds both COLMAP's default limit for a match, in an
 # image of this size or less, and this multiple of what the tracks reach alone.
-_VERIFIED_PX, _USUAL_SIZE_PX, _MAX_RATIO = 4.0, 3200, 4.0
+_VERIFIED_PX = 4.0
+_USUAL_SIZE_PX = 3200
+_MAX_RATIO = 4.0
 
 
 def count_disagreeing_pairs(model: Model, matches: Matches) -> tuple[int, int]:
     """How many of how many tested. The matches are over the model's images, in its pixels."""
-    point_ids, verdicts = model.point_ids(), []
+    point_ids = model.point_ids()
+    verdicts = []
     # A large database's weak pairs are its most common, and share the fewest tracks.
     by_strength = np.argsort(-np.diff(matches.ranges)[:, 0])[: 20 * len(point_ids)]
     for pair in np.random.default_rng(0).permutation(by_strength)[:_MAX_NUM_TRIED]:
@@ -33,7 +40,8 @@ def count_disagreeing_pairs(model: Model, matches: Matches) -> tuple[int, int]:
             model.images[i].points2D[r[shared != -1]] for i, r in zip(ids, rows, strict=True)
         ]
         of_matches = [matches.keypoints[i][r] for i, r in zip(images, indices, strict=True)]
-        tracked, matched = _rays(model, ids, of_tracks), _rays(model, ids, of_matches)
+        tracked = _rays(model, ids, of_tracks)
+        matched = _rays(model, ids, of_matches)
         if min(tracked.shape[1], matched.shape[1]) >= _MIN_NUM_RAYS:
             camera = model.camera_of(ids[0])
             px_per_rad = camera.mean_focal_length() or camera.width / (2 * np.pi)
@@ -64,7 +72,8 @@ def _residuals_rad(tracked: np.ndarray, matched: np.ndarray) -> tuple[float, flo
     whitening = np.linalg.inv(np.linalg.cholesky(rays.mT @ rays + 1e-9 * np.eye(3)))
     rows = np.einsum("ni,nj->nij", *(rays @ whitening.mT)).reshape(-1, 9)
     is_track = np.arange(len(rows)) < tracked.shape[1]
-    weights, medians = np.ones(len(rows)), []
+    weights = np.ones(len(rows))
+    medians = []
     for groups in ([is_track], [is_track, ~is_track]):
         used = np.any(groups, axis=0)
         for _ in range(_NUM_ITERATIONS):

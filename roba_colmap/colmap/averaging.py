@@ -23,9 +23,11 @@ _SKIPPED_CONFIGS = {int(_Config.UNDEFINED), int(_Config.MULTIPLE)}  # Unless the
 
 def _mapper_options(options: Options) -> pycolmap.GlobalPipelineOptions:
     pipeline = pycolmap.GlobalPipelineOptions()
-    pipeline.min_num_matches, pipeline.min_model_size = options.min_num_matches, 2
+    pipeline.min_num_matches = options.min_num_matches
+    pipeline.min_model_size = 2
     for target in (pipeline, pipeline.mapper):
-        target.num_threads, target.random_seed = options.num_threads, options.random_seed
+        target.num_threads = options.num_threads
+        target.random_seed = options.random_seed
     return pipeline
 
 
@@ -52,13 +54,15 @@ def average_as_colmap(
             raise InputError(
                 f"{path}: COLMAP's averaging failed ({cause}); try method robust"
             ) from error
-    cam_from_world, component = identities(len(model.images)), np.full(len(model.images), -1)
+    cam_from_world = identities(len(model.images))
+    component = np.full(len(model.images), -1)
     for label in range(models.size()):
         averaged = models.get(label)
         image_ids = averaged.reg_image_ids()
         images = np.searchsorted(matches.image_ids, image_ids)
         poses = (averaged.image(i).cam_from_world() for i in image_ids)
-        cam_from_world[images], component[images] = [p.rotation.matrix() for p in poses], label
+        cam_from_world[images] = [p.rotation.matrix() for p in poses]
+        component[images] = label
     return cam_from_world, component
 
 

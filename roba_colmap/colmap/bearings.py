@@ -49,7 +49,8 @@ def is_calibrated(camera: pycolmap.Camera) -> bool:
 
 
 def lenses_of(cameras: list[pycolmap.Camera], free: bool) -> Lenses:
-    params, refinable = np.zeros((len(cameras), 3)), np.zeros((len(cameras), 3), bool)
+    params = np.zeros((len(cameras), 3))
+    refinable = np.zeros((len(cameras), 3), bool)
     for index, camera in enumerate(cameras):
         spherical = camera.is_spherical()
         params[index, 0] = (
@@ -66,7 +67,8 @@ def lenses_of(cameras: list[pycolmap.Camera], free: bool) -> Lenses:
 
 def with_lens(camera: pycolmap.Camera, lens_params: np.ndarray) -> pycolmap.Camera:
     """A refinable camera with this focal length, k1 and k2, and its own aspect ratio."""
-    params, radial = camera.params.copy(), camera.extra_params_idxs()[:2]
+    params = camera.params.copy()
+    radial = camera.extra_params_idxs()[:2]
     params[camera.focal_length_idxs()] *= lens_params[0] / camera.mean_focal_length()
     params[radial] = lens_params[1 : 1 + len(radial)]
     changed = copy(camera)

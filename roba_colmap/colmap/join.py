@@ -39,7 +39,8 @@ def join(
     """`has_tracks` says whether the model's tracks could stand in for the matches, which
     takes time to find out. Raise `ValueError` if the model itself is at fault.
     """
-    names, theirs = model.names, dict(enumerate(database.names.values()))
+    names = model.names
+    theirs = dict(enumerate(database.names.values()))
     index_of = match_names(names, theirs)
     if not index_of:
         raise InputError(
@@ -135,7 +136,8 @@ def _turn_by_order(
     points2D: np.ndarray, target: pycolmap.Camera, source: pycolmap.Camera, keypoints: np.ndarray
 ) -> int | None:
     """Where the model has the keypoints in their order, they show the turn. Else None if open."""
-    sideways, count = is_sideways(source, target), len(points2D)
+    sideways = is_sideways(source, target)
+    count = len(points2D)
     if count == len(keypoints) >= _NUM_SAMPLES:
         rows = np.linspace(0, count - 1, _NUM_SAMPLES).astype(int)
         if np.abs(points2D[rows] - keypoints[rows]).max() <= _SAME_PX:

@@ -11,11 +11,15 @@ from ..solver.linalg.graphs import group_indices
 from ..support.messages import warn
 
 _NUM_SAMPLES = 100  # Of an image's pixels.
-_SUSPICIOUS_PX, _SUSPICIOUS_SHARE = 5.0, 0.01  # Of the points' reprojection errors.
+# Of the points' reprojection errors.
+_SUSPICIOUS_PX = 5.0
+_SUSPICIOUS_SHARE = 0.01
 _MIN_NUM_POINTS = 10
 _MIN_FACTOR = 1.05
 _MAX_UNEXPLAINED = 0.3  # The share of the reprojection error that the factor may leave.
-_MAX_EXTENT, _MIN_EXTENT = 1.25, 0.55  # How far keypoints reach, in image sizes.
+# How far keypoints reach, in image sizes.
+_MAX_EXTENT = 1.25
+_MIN_EXTENT = 0.55
 
 
 def rescaled_by(camera: pycolmap.Camera, factors: np.ndarray) -> ValueError:
@@ -35,11 +39,13 @@ def check_scale_of_observations(model: Model) -> None:
     points = model.points
     if np.count_nonzero(points.errors_px > _SUSPICIOUS_PX) <= _SUSPICIOUS_SHARE * len(points):
         return
-    point, factors = points.point_of_observation, defaultdict(list)
+    point = points.point_of_observation
+    factors = defaultdict(list)
     for image_id, rows in zip(
         model.images, group_indices(model.image_of_observation), strict=False
     ):
-        rows, image = rows[:: 1 + len(rows) // _NUM_SAMPLES], model.images[image_id]
+        rows = rows[:: 1 + len(rows) // _NUM_SAMPLES]
+        image = model.images[image_id]
         if len(rows) >= _MIN_NUM_POINTS:
             in_camera = model.cam_from_world(image_id) * points.xyz[point[rows]]
             projected = model.camera_of(image_id).img_from_cam(in_camera)
@@ -73,7 +79,8 @@ def check_extent_of_keypoints(
 
     Only a principal point near the middle shows that a camera's size is more than a placeholder.
     """
-    samples, examples = defaultdict(list), {}
+    samples = defaultdict(list)
+    examples = {}
     for camera, pixels in zip(cameras, keypoints, strict=True):
         examples[camera.width, camera.height] = camera
         samples[camera.width, camera.height].append(pixels[:: 1 + len(pixels) // _NUM_SAMPLES])

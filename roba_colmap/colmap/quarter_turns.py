@@ -14,7 +14,8 @@ from ..io.model import Model
 from ..solver.linalg.graphs import group_indices
 from .bearings import unproject
 
-_NUM_PAIRS_PER_IMAGE, _NUM_MATCHES_PER_PAIR = 3, 40
+_NUM_PAIRS_PER_IMAGE = 3
+_NUM_MATCHES_PER_PAIR = 40
 _CERTAIN_RATIO = 2.5  # How much worse the other turn must fit.
 _VECTOR_PARAMS = (("p2", "p1"), ("sx1", "sy1"))  # Distortions that turn like a vector's x and y.
 
@@ -25,7 +26,8 @@ def is_sideways(first: pycolmap.Camera, second: pycolmap.Camera) -> bool:
 
 
 def turn_pixels(pixels: np.ndarray, camera: pycolmap.Camera, turns: int) -> np.ndarray:
-    height, width = camera.height, camera.width
+    height = camera.height
+    width = camera.width
     for _ in range(turns):
         pixels = np.column_stack([height - pixels[:, 1], pixels[:, 0]])
         height, width = width, height
@@ -41,11 +43,9 @@ def turn_direction(in_camera: np.ndarray, turns: int) -> np.ndarray:
 def turn_camera(camera: pycolmap.Camera, turns: int) -> pycolmap.Camera:
     names = camera.params_info.replace(",", " ").split()
     for _ in range(turns):
-        params, focal, centre = (
-            camera.params.copy(),
-            camera.focal_length_idxs(),
-            camera.principal_point_idxs(),
-        )
+        params = camera.params.copy()
+        focal = camera.focal_length_idxs()
+        centre = camera.principal_point_idxs()
         params[focal] = params[focal[::-1]]
         if centre:
             params[centre] = turn_pixels(params[None, centre], camera, 1)[0]
@@ -70,7 +70,8 @@ def turns_by_poses(
     def misfits_rad(pair: int, side: int, use_centres: bool) -> list[float]:
         """For each choice of the image on this side, with the best choice of the other."""
         rows = matches.indices[slice(*matches.ranges[pair])]
-        rows, views = rows[:: 1 + len(rows) // _NUM_MATCHES_PER_PAIR], []
+        rows = rows[:: 1 + len(rows) // _NUM_MATCHES_PER_PAIR]
+        views = []
         for image, keypoints in zip(matches.pairs[pair], rows.T, strict=True):
             seen = matches.image_ids[image], sources[image], matches.keypoints[image][keypoints]
             views.append([_world_rays(model, *seen, turn) for turn in choices[image]])
@@ -104,7 +105,8 @@ def turns_by_poses(
 def _world_rays(
     model: Model, image_id: int, source: pycolmap.Camera, pixels: np.ndarray, turns: int
 ) -> np.ndarray:
-    target, size = model.camera_of(image_id), np.roll([source.width, source.height], turns)
+    target = model.camera_of(image_id)
+    size = np.roll([source.width, source.height], turns)
     pixels = turn_pixels(pixels, source, turns) * ([target.width, target.height] / size)
     return unproject(target, pixels) @ model.cam_from_world(image_id).rotation.matrix()
 

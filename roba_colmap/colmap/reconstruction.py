@@ -105,7 +105,8 @@ def _rig(rig_id: int, rig: Rig) -> pycolmap.Rig:
 
 def _frame(frame_id: int, frame: Frame) -> pycolmap.Frame:
     built = pycolmap.Frame()
-    built.frame_id, built.rig_id = frame_id, frame.rig_id
+    built.frame_id = frame_id
+    built.rig_id = frame.rig_id
     for sensor, data_id in frame.data:
         built.add_data_id(pycolmap.data_t(_sensor(sensor), data_id))
     return built

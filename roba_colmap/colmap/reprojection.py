@@ -12,7 +12,8 @@ from ..solver.linalg.graphs import group_indices
 def observation_errors_px(model: Model) -> np.ndarray:
     """(observations,) as COLMAP measures them; NaN behind a camera or without a position."""
     points = model.points
-    point, errors_px = points.point_of_observation, np.full(len(points.observations), np.nan)
+    point = points.point_of_observation
+    errors_px = np.full(len(points.observations), np.nan)
     for image_id, rows in zip(
         model.images, group_indices(model.image_of_observation), strict=False
     ):

@@ -35,7 +35,8 @@ class Observations:
         point2D = model.point2D_of_observation
         order = np.argsort(point2D)
         xy = np.vstack([image.points2D for image in model.images.values()])[point2D[order]]
-        image, point = model.image_of_observation, model.points.point_of_observation
+        image = model.image_of_observation
+        point = model.points.point_of_observation
         place = np.empty_like(order)
         place[order] = np.arange(len(order))
         return Observations(
@@ -50,21 +51,25 @@ class Observations:
 
 def matches_from_tracks(observations: Observations, min_num_matches: int) -> Matches:
     """Choose pairs that see common points, and give each all the points that it shares."""
-    ranges, num_images = observations.ranges, len(observations.image_ids)
+    ranges = observations.ranges
+    num_images = len(observations.image_ids)
     # By point, then image. A track may hold an image twice, but a match can use only one.
     keys = observations.point * num_images + observations.image
     unique = np.unique(keys, return_index=True)[1]
-    image, point = observations.image[unique], observations.point[unique]
+    image = observations.image[unique]
+    point = observations.point[unique]
     pairs = _choose_pairs(image, point, num_images)
 
     shape = num_images, observations.num_points
     keypoint_plus_one = sparse.csr_array(
         (unique - ranges[image, 0] + 1, (image, point)), shape=shape
     )
-    counts, indices = [np.empty(0, np.int64)], [np.empty((0, 2), np.uint32)]
+    counts = [np.empty(0, np.int64)]
+    indices = [np.empty((0, 2), np.uint32)]
     work = np.diff(ranges)[pairs].sum()
     for chunk in np.array_split(pairs, 1 + work // _OBSERVATIONS_PER_CHUNK) if len(pairs) else ():
-        first, second = keypoint_plus_one[chunk[:, 0]], keypoint_plus_one[chunk[:, 1]]
+        first = keypoint_plus_one[chunk[:, 0]]
+        second = keypoint_plus_one[chunk[:, 1]]
         first, second = first.multiply(second.sign()), second.multiply(first.sign())
         counts.append(np.diff(first.indptr))
         indices.append((np.column_stack([first.data, second.data]) - 1).astype(np.uint32))

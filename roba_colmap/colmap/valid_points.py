@@ -16,7 +16,8 @@ def without_lone_points(model: Model, *, quiet: bool = False) -> Model:
     points = model.points
     if not len(points.observations):
         return model
-    point, image = points.point_of_observation, points.observations[:, 0]
+    point = points.point_of_observation
+    image = points.observations[:, 0]
     kept = np.zeros(len(points), bool)
     kept[point[1:][(point[1:] == point[:-1]) & (image[1:] != image[:-1])]] = True
     if kept.all():
@@ -35,7 +36,8 @@ def without_points_behind(model: Model, *, quiet: bool = False) -> Model:
     points = model.points
     if not np.any((points.errors_px < 0.0) & (points.track_lengths > 0)):
         return model
-    errors_px, image = observation_errors_px(model), model.image_of_observation
+    errors_px = observation_errors_px(model)
+    image = model.image_of_observation
     sizes = np.array([max(c.width, c.height) for c in map(model.camera_of, model.images)])
     fits = np.bincount(image, errors_px < _NEAR * sizes[image]) > np.bincount(image) / 2
     behind = np.isnan(errors_px) & fits[image]

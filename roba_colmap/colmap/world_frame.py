@@ -32,7 +32,9 @@ def facing_points(model: Model, component_of_frame: np.ndarray) -> Model:
     The old rotations only give the world frame to within the mean of their errors. The points
     give it exactly. Each centre may be wrong too, so it is eliminated image by image.
     """
-    seen, frames, rotations = Observations.of(model), frame_of_image(model), frame_rotations(model)
+    seen = Observations.of(model)
+    frames = frame_of_image(model)
+    rotations = frame_rotations(model)
     ranges = seen.ranges
     for images in group_indices(component_of_frame[frames]):
         if not np.ptp(frames[images]):
@@ -49,7 +51,9 @@ def facing_centres(model: Model, estimate: Estimate) -> Model:
     """Turn each component's frames together, until their baselines lead from centre to centre."""
     usable = estimate.select(estimate.consistent & ~estimate.fits.concentric)
     links = usable.select(usable.graph.backbone)
-    graph, rotations, component = links.graph, frame_rotations(model), estimate.component_of_frame
+    graph = links.graph
+    rotations = frame_rotations(model)
+    component = estimate.component_of_frame
     directions, _ = signed_directions(graph, graph.cam_from_world(rotations), links.fits.baselines)
     steps = np.diff(camera_centres(model)[graph.pairs], axis=1)[:, 0]
     # Offsets within a rig turn with it, so they must be a negligible part of a step.
@@ -97,19 +101,19 @@ def in_world_frame_of(
 
     Frames that are `is_metric` keep their new scale.
     """
-    old_centres, points = frame_centres(old), model.points
+    old_centres = frame_centres(old)
+    points = model.points
     placed = old_centres[np.isfinite(old_centres[:, 0])]
     if not (len(placed) and np.ptp(placed, axis=0).any()):
         return model
     old_xyz = np.full_like(points.xyz, np.nan)
     _, rows, old_rows = np.intersect1d(points.ids, old.points.ids, return_indices=True)
     old_xyz[rows] = old.points.xyz[old_rows]
-    target, positions = (
-        np.vstack([old_centres, old_xyz]),
-        np.vstack([frame_centres(model), points.xyz]),
-    )
+    target = np.vstack([old_centres, old_xyz])
+    positions = np.vstack([frame_centres(model), points.xyz])
 
-    num_frames, rotations = len(old_centres), frame_rotations(model)
+    num_frames = len(old_centres)
+    rotations = frame_rotations(model)
     frames = frame_of_image(model)[model.image_of_observation]
     edges = np.column_stack([frames, num_frames + points.point_of_observation])
     is_metric = np.broadcast_to(is_metric, num_frames)

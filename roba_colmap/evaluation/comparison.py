@@ -63,7 +63,8 @@ class Comparison(RotationErrors):
             if names:
                 lines.append(f"Only in model {number}: {printable(listing(names))}")
         if self.score1 and self.score2:
-            first, second = self.score1, self.score2
+            first = self.score1
+            second = self.score2
             lines += [
                 "",
                 f"{f'On the matches of {first.num_pairs} pairs':<38}{'model 1':>10}{'model 2':>10}",

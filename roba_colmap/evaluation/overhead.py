@@ -25,7 +25,8 @@ class Overhead:
 
 def from_above(model: Model, gravity: Mapping[str, np.ndarray]) -> Overhead:
     """`gravity` has, by image name, measured directions in the camera frame, or NaN."""
-    names, rotations = list(model.names.values()), camera_rotations(model)
+    names = list(model.names.values())
+    rotations = camera_rotations(model)
     centres = camera_centres(model)
     known = np.isfinite(centres).all(axis=1)
     placed = bool(known.any() and np.ptp(centres[known], axis=0).any())

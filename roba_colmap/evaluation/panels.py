@@ -14,11 +14,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
-_MAX_NAMED_IMAGES, _MAX_NAME_LENGTH = 25, 22
-_MAX_NUM_ARROWS, _MAX_NAMED_LINKS = 100, 3
+_MAX_NAMED_IMAGES = 25
+_MAX_NAME_LENGTH = 22
+_MAX_NUM_ARROWS = 100
+_MAX_NAMED_LINKS = 3
 _NEGLIGIBLE = 1e-6  # Below this is rounding, which would stretch a log scale over many decades.
 _MIN_RATIO = 3.0  # Between the ends of a log scale, so that equal values look equal.
-_ORANGE, _BLUE, _GREY, _RED = "#c4763a", "#1f5f9e", "#8c8c8c", "#d62728"
+_ORANGE = "#c4763a"
+_BLUE = "#1f5f9e"
+_GREY = "#8c8c8c"
+_RED = "#d62728"
 _COLORS = {"before": _ORANGE, "moved": _ORANGE, "L2 alignment": _ORANGE, "uncertainty": _GREY}
 
 
@@ -31,7 +36,8 @@ def draw_by_image(
     axes: Axes, names: list[str], series: Mapping[str, np.ndarray], title: str, label: str
 ) -> None:
     """A series without a name needs no legend."""
-    few, series = len(names) <= _MAX_NAMED_IMAGES, _drawable(series)
+    few = len(names) <= _MAX_NAMED_IMAGES
+    series = _drawable(series)
     low, high = _limits(np.concatenate(list(series.values())))
     for name, values in series.items():
         axes.plot(
@@ -111,7 +117,8 @@ def _draw_arrows(axes: Axes, xy: np.ndarray, directions: np.ndarray) -> None:
 def _draw_dots(axes: Axes, xy: np.ndarray, values: np.ndarray, label: str) -> None:
     from matplotlib.colors import LogNorm
 
-    (x, y), size = xy.T, float(np.clip(3000 / len(xy), 8, 70))
+    (x, y) = xy.T
+    size = float(np.clip(3000 / len(xy), 8, 70))
     if not has_values({label: values}):
         axes.scatter(x, y, s=size, color=_BLUE)
         return
@@ -159,7 +166,8 @@ def _limits(values: np.ndarray) -> tuple[float, float]:
     """Of a log scale. An L1 alignment fits one image almost exactly, so the smallest values do
     not stretch it: they are drawn at its end."""
     values = values[values > _NEGLIGIBLE]
-    low, high = max(values.min(), np.quantile(values, 0.2) / 10.0), values.max()
+    low = max(values.min(), np.quantile(values, 0.2) / 10.0)
+    high = values.max()
     margin = max(1.2, np.sqrt(_MIN_RATIO * low / high))
     return float(low / margin), float(high * margin)
 

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
     Panel = Callable[[Axes], None]
 
-_COLUMN_INCHES, _ROW_INCHES = 6.2, 3.3
+_COLUMN_INCHES = 6.2
+_ROW_INCHES = 3.3
 
 
 def plot_report(report: Report, model: Model, gravity: np.ndarray | None, path: Path) -> None:

@@ -37,7 +37,8 @@ def position_errors(
     rotations: np.ndarray, centres: np.ndarray
 ) -> tuple[PositionErrors | None, np.ndarray]:
     """The summary and (images,) distances, NaN where unknown, for two models as in `are_placed`."""
-    placed, errors = are_placed(centres), np.full(centres.shape[1], np.nan)
+    placed = are_placed(centres)
+    errors = np.full(centres.shape[1], np.nan)
     if np.count_nonzero(placed) < _MIN_NUM_IMAGES:
         return None, errors
     source, target = centres[:, placed]

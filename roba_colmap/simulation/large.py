@@ -15,10 +15,13 @@ from ..solver.linalg.rotations import exp
 from ..support.ranges import consecutive_ranges
 from .writer import SimulatedPair, SimulatedScene
 
-_WIDTH, _HEIGHT = 1600, 1200
+_WIDTH = 1600
+_HEIGHT = 1200
 _STRETCH = 10.0  # The length of façade that an image sees, from about 12 away.
-_MIN_MATCHES, _MAX_MATCHES = 40, 130
-_NOISE_PX, _OUTLIER_SHARE = 0.7, 0.05
+_MIN_MATCHES = 40
+_MAX_MATCHES = 130
+_NOISE_PX = 0.7
+_OUTLIER_SHARE = 0.05
 _PAIRS_PER_CHUNK = 10_000
 
 
@@ -34,7 +37,8 @@ class Size:
 
 def simulate_large(size: Size, seed: int = 0) -> SimulatedScene:
     rng = np.random.default_rng(seed)
-    count, per_image = size.num_images, size.num_keypoints
+    count = size.num_images
+    per_image = size.num_keypoints
     pairs, reach = _choose_pairs(rng, size)
     first_point = (np.arange(count) * (0.7 * per_image / reach)).astype(np.int64)
     along = np.arange(first_point[-1] + per_image) * _STRETCH / per_image
@@ -99,7 +103,8 @@ def _match(
     keypoints: np.ndarray,
     cameras: list[pycolmap.Camera],
 ) -> Iterator[SimulatedPair]:
-    per_image, params = keypoints.shape[1], np.array([camera.params for camera in cameras])
+    per_image = keypoints.shape[1]
+    params = np.array([camera.params for camera in cameras])
     for pairs in np.array_split(all_pairs, 1 + len(all_pairs) // _PAIRS_PER_CHUNK):
         counts = rng.integers(_MIN_MATCHES, _MAX_MATCHES + 1, len(pairs))
         ranges = consecutive_ranges(counts)

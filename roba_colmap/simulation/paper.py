@@ -12,10 +12,14 @@ import pycolmap
 from ..solver.linalg.rotations import exp
 from .writer import SimulatedPair, SimulatedScene
 
-_WIDTH, _HEIGHT, _FOCAL_PX = 640, 480, 525.0
+_WIDTH = 640
+_HEIGHT = 480
+_FOCAL_PX = 525.0
 _MAX_TURN_RAD = np.radians(20.0)  # Of the cameras, and of the samples for a relative pose.
 _NUM_POSE_SAMPLES = 100
-_MIN_COMMON_POINTS, _MIN_INLIERS, _INLIER_RAD = 20, 10, 0.02
+_MIN_COMMON_POINTS = 20
+_MIN_INLIERS = 10
+_INLIER_RAD = 0.02
 
 
 @dataclass(frozen=True)
@@ -111,7 +115,8 @@ def _scatter_points(
     centres: np.ndarray,
 ) -> np.ndarray | None:
     """Add points until all neighbours share enough. None if some barely overlap."""
-    points, count = np.empty((0, 3)), 20 * setting.num_covisible
+    points = np.empty((0, 3))
+    count = 20 * setting.num_covisible
     for i in range(setting.num_views):
         rays = (
             camera.cam_ray_from_img(rng.uniform(0, (_WIDTH, _HEIGHT), (count, 2)))

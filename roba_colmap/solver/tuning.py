@@ -1,203 +1,288 @@
-"""The solver's tuning constants, by stage, each with its reason.
+"""The solver's tuning constants, in the order of its steps, each with its reason.
 
-Nearly all are ratios to a statistic of the data, such as the noise, and not absolute thresholds.
+Most are ratios to a statistic of the data, such as the noise. `scripts/sweep_constants.py` shows
+what halving or doubling each one does.
 """
 
 import numpy as np
 
 # ---- Relative poses
 
-POSE_SAMPLE_SIZE = 64  # Matches. More cost time, and the refinement uses all of them anyway.
-MAX_POSE_ITERATIONS = 15  # A descent that needs more started in the wrong basin.
-MAX_POSE_STEP_RAD = 0.3  # As far as the linearisation holds.
-SAME_BASELINE_COSINE = np.cos(np.radians(15.0))  # Nearer baselines belong to one minimum.
-# First baselines, as (along the mean bearing, across, across): sideways ones and one forward.
+# A relative pose is fitted to this many matches. The refinement later uses all of them.
+POSE_SAMPLE_SIZE = 64
+# A fit that needs more iterations has started near a wrong minimum.
+MAX_POSE_ITERATIONS = 15
+# The linearisation holds for rotations and for turns of a baseline up to this angle.
+MAX_STEP_RAD = 0.3
+# Two baselines that are nearer to each other than this belong to one minimum.
+SAME_BASELINE_COSINE = np.cos(np.radians(15.0))
+# The fits start from these baselines, given as (along the mean bearing, across, across).
 BASELINE_SEEDS = np.array(
     [[0, 1, 0], [0, 0, 1], [1, 0, 0], [0.5, 1, 1], [0.5, 1, -1], [0.5, -1, 1], [0.5, -1, -1]]
 )
-# Among poses that fit about alike, the smaller turn is the likelier. Beyond a small turn, a pose
-# pays this many matches' worth of cost for each factor of e.
-SMALL_TURN_RAD, TURN_PENALTY = np.radians(2.0), 8.0
+# Of two poses that fit alike, the one that turns less is likelier. Beyond a small turn, a pose
+# pays the cost of `TURN_PENALTY` matches for each factor of e in its angle.
+SMALL_TURN_RAD = np.radians(2.0)
+TURN_PENALTY = 8.0
 
 # ---- Choosing between a pair's two poses
 
-SCORE_SPREAD = 0.3  # Systematic errors alone change a pose's score by about this much.
-MIN_PRIOR, MIN_BELIEF = 0.02, 0.05  # A pose less likely than these is not tried, or not averaged.
-CLOSURE_DEG = 1.0  # How nearly a triangle of right poses closes.
-MIN_CLOSURE = 1e-3  # The chance that a triangle has no right choice at all.
-MAX_TRIANGLES = 3  # A pair's triangles share their other pairs, so many are worth only this many.
-NUM_BELIEF_ROUNDS = 2  # More would count the same triangles again.
+# Systematic errors alone change a pose's score by about this much.
+SCORE_SPREAD = 0.3
+# A pose that is less likely than this is neither tested in triangles nor averaged.
+MIN_BELIEF = 0.05
+# A triangle of right poses closes to about this angle.
+CLOSURE_DEG = 1.0
+# This is the chance that no choice of a triangle's poses is right.
+MIN_CLOSURE = 1e-3
+# A pair's triangles share their other pairs, so any number of them counts as at most this many.
+MAX_TRIANGLES = 3
+# More rounds of belief propagation would count the same triangles again.
+NUM_BELIEF_ROUNDS = 2
 
 # ---- First rotations
 
-START_DEGREE = 4  # Relative poses are the dearest work for a pair, so dense graphs use fewer.
-# A scene counts as planar if this share of its pairs has a second pose that fits nearly as well.
-MIN_AMBIGUOUS_SHARE, AMBIGUITY_RATIO, MIN_AMBIGUITY_DEG = 0.25, 1.25, 1.0
-TIE_PER_MATCH = 0.03  # Two starts fit alike if their residuals are within 3 % of each other.
-# The scale of the loss falls through these, so that early steps can undo a wrong tree edge.
+# Relative poses are the costliest work for a pair, so they use a backbone of this degree.
+START_DEGREE = 4
+# A pair is ambiguous if a second pose, at least this far away, has at most this ratio of residual.
+MIN_AMBIGUITY_DEG = 1.0
+AMBIGUITY_RATIO = 1.25
+# A scene counts as planar if this share of its pairs is ambiguous.
+MIN_AMBIGUOUS_SHARE = 0.25
+# Two starts fit alike if their residuals differ by less than this share.
+TIE_PER_MATCH = 0.03
+# The scale of the L1 loss falls through these, so that early steps can undo a wrong tree edge.
 L1_SCALES_DEG = (20.0, 10.0, 5.0, 2.0, 1.0, 0.5, 0.5, 0.5)
+# The last steps use the Geman-McClure loss at these scales, which ignores wrong pairs.
 AVERAGING_CUTOFFS_DEG = (5.0, 5.0, 5.0)
 
 # ---- Given rotations
 
-GIVEN_FIT_RATIO = (
-    1.5  # They fit a pair unless its residual is this many times that of our own start.
-)
-MAX_FAILING_SHARE = 0.1  # Of the pairs. Sound rotations fail under 1 %, and placeholders over 15 %.
-REPLACED_DEG = 10.0  # A rotation that ends this far away was not refined, but replaced.
+# They fit a pair unless its residual is this many times that of a start from the matches.
+GIVEN_FIT_RATIO = 1.5
+# Good rotations fail under 1 % of the pairs, and placeholders over 15 %.
+MAX_FAILING_SHARE = 0.1
+# A rotation that ends this far from the given one counts as replaced.
+REPLACED_DEG = 10.0
 
 # ---- Gravity
 
-GRAVITY_CUTOFF = 3.0  # A reading's weight falls off at this many standard deviations.
-MIN_GRAVITY_NOISE_RAD = np.radians(0.05)  # Few readings can seem to agree better than sensors do.
-GRAVITY_GAIN = 2.0  # On its weight, as real matches drift further than their noise suggests.
+# The loss scale of a reading is this many standard deviations.
+GRAVITY_CUTOFF = 3.0
+# A few readings can agree by chance better than any sensor does, so the noise is at least this.
+MIN_GRAVITY_NOISE_RAD = np.radians(0.05)
+# Real matches drift further than their noise suggests, so the readings weigh this much more.
+GRAVITY_GAIN = 2.0
 
-# ---- Weights
+# ---- Weights of matches and pairs
 
-CUTOFF_RATIO = 4.5  # A match's weight falls off at this many soft medians, or 2.75 sigma.
-PAIR_CUTOFF_RATIO = 2.0  # A whole pair's does where its median is this many times the noise.
-MAX_CONSISTENT_RATIO = 5.0  # Beyond this ratio a pair has under 3 % of the usual weight.
-BRIDGE_RATIO = 2.0  # The only pair between two parts may be this much worse. Chance is far worse.
-VERIFIED_PX = 2.0  # Half of COLMAP's inlier threshold: a median that a correct pair can have.
-INLIER_SIGMAS = 4.0  # Real keypoint noise has heavier tails than Gaussian noise.
-PARALLAX_CUTOFF = 2.5  # In standard deviations of a pair's parallax, for the cautious descent.
-EPIPOLE_FLOOR = 1e-4  # The Sampson denominator vanishes at the epipole. Half a degree, squared.
-MAX_NOISE_SAMPLES = 20_000  # Pairs. They give the median to 1 %.
+# The loss scale of a match is this many soft medians, which is 2.75 standard deviations.
+CUTOFF_RATIO = 4.5
+# A whole pair loses weight once its median residual is this many times the noise.
+PAIR_CUTOFF_RATIO = 2.0
+# A pair is inconsistent beyond this many times the noise. It then has under 3 % of its weight.
+MAX_CONSISTENT_RATIO = 5.0
+# The only pair between two parts may be this many times worse. A chance fit is far worse still.
+BRIDGE_RATIO = 2.0
+# A correct pair can have this median residual, which is half of COLMAP's inlier threshold.
+VERIFIED_PX = 2.0
+# An inlier lies within this many standard deviations, as real keypoint noise has heavy tails.
+INLIER_SIGMAS = 4.0
+# The first iterations lower the weight of a match whose parallax is this many deviations off.
+PARALLAX_CUTOFF = 2.5
+# The Sampson denominator vanishes at the epipole, so we add the square of half a degree.
+EPIPOLE_FLOOR = 1e-4
+# This many pairs give the median residual to 1 %.
+MAX_NOISE_SAMPLES = 20_000
 
-# ---- Descent
+# ---- Iterations on the pairs
 
-BACKBONE_DEGREE = 6  # The early work needs only a well-connected subset of the pairs.
-DENSE_BACKBONE_DEGREE = 15  # Tracks need more, but no more than this.
-SEARCH_RATIO = 2.0  # A pair looks for another baseline while its median is this above the noise.
-NUM_BASELINE_SAMPLES = 12  # Of two matches. One is clean 97 % of the time at half outliers.
-MAX_BASELINE_STEP_RAD = 0.3  # As far as the linearisation holds.
-MAX_ROTATION_STEP_RAD = 0.25  # Likewise, by damping in proportion to the pair's cost.
+# The early steps need only a well-connected subset of the pairs, of this degree.
+BACKBONE_DEGREE = 6
+# Long tracks need a subset of this degree.
+DENSE_BACKBONE_DEGREE = 15
+# A pair looks for another baseline while its median residual is this many times the noise.
+SEARCH_RATIO = 2.0
+# Each sample has two matches. With half of them wrong, one sample is clean 97 % of the time.
+NUM_BASELINE_SAMPLES = 12
+# Damping in proportion to a pair's cost keeps a rotation's step below about this angle.
+MAX_ROTATION_STEP_RAD = 0.25
+# After these iterations the minimum is chosen, and weighing by parallax only costs precision.
+NUM_PARALLAX_ITERATIONS = 4
+# A rough solve ends after these iterations, or with a step of this many standard deviations.
 MAX_ROUGH_ITERATIONS = 10
 ROUGH_TOLERANCE = 0.6
-NUM_PARALLAX_ITERATIONS = 4  # By then the minimum is chosen, and caution only costs precision.
-# The last step, in standard deviations of the solution. Further passes over the matches are only
-# worth their time while they are cheap.
-TOLERANCE_SMALL, TOLERANCE_LARGE, MAX_SMALL_MATCHES = 0.08, 1.0, 2_000_000
+# The last solve ends with a step of this many standard deviations. Further passes over the matches
+# are only worth their time in a small problem.
+TOLERANCE_SMALL = 0.08
+TOLERANCE_LARGE = 1.0
+MAX_SMALL_MATCHES = 2_000_000
 
 # ---- The baselines' lengths
 
-# For the ratio of two lengths: the fewest whose median survives one error.
+# The ratio of two lengths needs this many keypoints, so that their median survives one error.
 MIN_SHARED_KEYPOINTS = 3
-MIN_LENGTH_DEVIATION = 0.02  # Of a log length. Errors in the rotations leave about this much.
-# Of a log ratio of lengths. Beyond it, equal depths are the better guess.
+# Errors in the rotations leave about this standard deviation in the logarithm of a length.
+MIN_LENGTH_DEVIATION = 0.02
+# If the log ratio of two lengths is less certain than this, equal depths are the better guess.
 MAX_SCALE_DEVIATION = 0.5
-AMPLE_PARALLAX = 0.2  # A baseline over its points' distance. Longer ones tell no more of depth.
-# Powers of Cauchy's weight in a robust fit: least squares, then the L1 norm, then Cauchy's loss.
+# A baseline that is longer than this share of its points' distance tells no more about depth.
+AMPLE_PARALLAX = 0.2
+# The loss scale of a measured difference is this many standard deviations.
 DIFFERENCE_CUTOFF = 2.0
 
 # ---- Groups
 
-GROUP_SIZE = 24  # Larger groups come nearer to bundle adjustment, at a cost that grows with it.
-GROUPS_PER_IMAGE = 2  # So that each group's rim lies inside another.
-COVERED_PAIR_WORTH = 0.7  # What is left of a pair's pull on new groups once it is inside one.
-GROUP_BUDGET = 60_000  # Observations in all groups together. Small scenes can afford all of theirs.
-MIN_QUOTA = 100  # Observations for each member, however large the scene.
-PAIR_QUOTA = 15  # Points for each two members, or the longest tracks would leave weak links bare.
-# Within a group, a pair keeps this much weight for matches that the group lacks, and some always.
-LEFTOVER_SHARE, MIN_PAIR_SHARE = 0.3, 0.15
-FIRST_ERROR_RATIO = 4.0  # Chained centres reproject about this many times worse than pairs fit.
-NUM_CENTRE_ITERATIONS = 2  # They bring chained centres to where the rotations may be freed.
-MAX_CENTRE_STEP = 1.0  # In the points' distance: as far as the linearisation holds.
-POINT_CUTOFF_RATIO = 3.0  # An observation's weight falls off at this many medians.
-VIEW_CUTOFF_RATIO = 2.0  # A member's does where its median is this many times the noise.
+# Larger groups come nearer to bundle adjustment, and take longer.
+GROUP_SIZE = 24
+# With two groups for each image, the rim of each group lies inside another.
+GROUPS_PER_IMAGE = 2
+# A pair that is inside a group keeps this share of its pull on the next groups.
+COVERED_PAIR_WORTH = 0.7
+# All groups together have about this many observations, but each member has `MIN_QUOTA`.
+GROUP_BUDGET = 60_000
+MIN_QUOTA = 100
+# Each two members keep this many points, or the longest tracks would leave weak links bare.
+PAIR_QUOTA = 15
+# A pair within a group keeps this share of the weight of the matches that the group lacks,
+# and the second share in any case.
+LEFTOVER_SHARE = 0.3
+MIN_PAIR_SHARE = 0.15
+# Centres that are chained from baselines reproject about this many times worse than pairs fit.
+FIRST_ERROR_RATIO = 4.0
+# These iterations bring chained centres near enough to free the rotations.
+NUM_CENTRE_ITERATIONS = 2
+# The linearisation holds while a centre moves by at most this share of its points' distance.
+MAX_CENTRE_STEP = 1.0
 
-# ---- Points within groups
+# ---- Points
 
-NUM_POINT_STEPS = 2  # From the linear start. With one, wrong observations keep their weight.
-BEHIND_RATIO = 5.0  # A point is distrusted where it lies this many deviations behind its views.
-# Some tracks are noisier than others throughout. Each one's own variance weighs against the
-# common one as if that came from this many observations.
+# The loss scale of an observation is this many times its view's median error.
+POINT_CUTOFF_RATIO = 3.0
+# A whole view loses weight once its median error is this many times the noise.
+VIEW_CUTOFF_RATIO = 2.0
+# A point takes these steps from its linear start. After one, wrong observations still have weight.
+NUM_POINT_STEPS = 2
+# In a group, a point loses weight if it lies this many standard deviations behind its views.
+BEHIND_RATIO = 5.0
+# Some tracks are noisier than others. The common variance counts as this many of a track's views.
 TRACK_PRIOR_VIEWS = 4.0
+# When we choose among starts, an observation that is this many loss scales off counts half.
+OUTLIER_RATIO = 2.0
+# Each sample has two rays. With a third of a track wrong, one sample is clean 97 % of the time.
+NUM_POINT_SAMPLES = 6
+# Rays that diverge give a point as far away as if they met at this angle.
+FAR_PARALLAX_RAD = 1e-3
+# A written point keeps the observations and needs the parallax that COLMAP's global mapper does.
+MAX_ERROR_PX = 4.0
+MIN_PARALLAX_RAD = np.radians(1.0)
 
 # ---- Self-calibration
 
-LENS_PRIOR = np.array([0.3, 0.2, 0.2])  # Standard deviations of log focal length, k1 and k2.
-MAX_LENS_STEP = 0.2  # As far as the linearisation holds.
-MAX_LENS_CHANGE = np.array([np.log(10.0), 1.0, 1.0])  # No real lens is further from its guess.
-# What is left of the residuals when wrong lenses are corrected: of all pairs, and of one camera's.
+# These are the prior standard deviations of log focal length, k1 and k2.
+LENS_PRIOR = np.array([0.3, 0.2, 0.2])
+# The linearisation holds for a step up to this size.
+MAX_LENS_STEP = 0.2
+# No real lens is further than this from its guess.
+MAX_LENS_CHANGE = np.array([np.log(10.0), 1.0, 1.0])
+# Correcting wrong lenses leaves at most these shares of all residuals, and of one camera's.
 # Freeing correct lenses leaves about 0.95 and 0.8.
-BETTER_FIT_OVERALL, BETTER_FIT_ALONE = 0.9, 0.7
-# Where noise hides the residuals, the lenses count as wrong if most move by this many standard
-# deviations. One that moves by the second number is determined, however vague it seems.
-SIGNIFICANT_OVERALL, ALWAYS_SIGNIFICANT = 3.5, 15.0
-# Systematic errors move a correct one too: by up to this much for one image, and for many.
-FOCAL_BIAS_ONE_IMAGE, FOCAL_BIAS_MANY_IMAGES = 0.015, 0.005
-DISTORTION_BIAS_RATIO = 2.0  # And they move k1 this many times as far.
-# On drives, a measured focal length drifts by up to 4 % when it is freed, and by many deviations.
-SLACK_CALIBRATED, SIGNIFICANT_CALIBRATED = 0.045, 50.0
-BETTER_FIT_CALIBRATED = 0.95  # But such a drift leaves nearly all of the residuals.
-MAX_FOCAL_DEVIATION = 0.1  # Of log focal length, per image. Above it, it is not determined.
-RESTART_CHANGE = 0.1  # Beyond this, the first rotations came from lenses too wrong to trust.
+BETTER_FIT_OVERALL = 0.9
+BETTER_FIT_ALONE = 0.7
+# Where noise hides the residuals, the lenses are wrong if most move by this many deviations.
+SIGNIFICANT_OVERALL = 3.5
+# A lens that moves by this many deviations is determined, however large they are.
+ALWAYS_SIGNIFICANT = 15.0
+# Systematic errors move a correct log focal length by up to this much, with one image and many.
+FOCAL_BIAS_ONE_IMAGE = 0.015
+FOCAL_BIAS_MANY_IMAGES = 0.005
+# They move k1 this many times as far.
+DISTORTION_BIAS_RATIO = 2.0
+# A measured lens drifts when it is freed, but such a drift leaves nearly all of the residuals.
+# So it only changes if at most this share of them is left, and by this many deviations.
+BETTER_FIT_CALIBRATED = 0.95
+SIGNIFICANT_CALIBRATED = 50.0
+# A log focal length is undetermined if one image leaves it a larger standard deviation.
+MAX_FOCAL_DEVIATION = 0.1
+# After a larger change of log focal length, the first rotations are found again.
+RESTART_CHANGE = 0.1
 
 # ---- Cameras at one place
 
-# Rough and guessed focal lengths can lend a panorama this much apparent parallax.
-ROUGH_PARALLAX_RAD, GUESSED_PARALLAX_RAD = np.radians([3.0, 15.0])
-MIN_AGREEMENT = 0.8  # The share of a group's pairs that must agree. The rest may be wrong.
+# A rough and a guessed focal length can give a panorama this much apparent parallax.
+ROUGH_PARALLAX_RAD = np.radians(3.0)
+GUESSED_PARALLAX_RAD = np.radians(15.0)
+# Images stand at one place if this share of their pairs says so. The other pairs may be wrong.
+MIN_AGREEMENT = 0.8
 
 # ---- The paper's cost
 
-# The paper takes wrong pairs to be gone. Those this far from the first rotations, and this many
-# times the noise, are kept from its cost, much as COLMAP's averaging filters them.
-WRONG_PAIR_DEG, WRONG_PAIR_RATIO = 1.0, 10.0
+# The paper assumes that wrong pairs are gone. So we drop those that are both this far from the
+# first rotations and this many times the noise, much as COLMAP's averaging does.
+WRONG_PAIR_DEG = 1.0
+WRONG_PAIR_RATIO = 10.0
 
 # ---- Uncertainty and assessment
 
-# With three axes each, these draws give a frame's deviation to about 6 % and 15 %.
-NUM_DRAWS_SMALL, NUM_DRAWS_LARGE, MAX_SMALL_PAIRS = 32, 8, 5000
-NUM_SAMPLED_IMAGES = 16  # Enough to tell how often a typical keypoint is matched.
-SIGMA_PER_GROUP_MEDIAN = 0.8  # One coordinate's noise, over the median length of the errors.
-DISAGREEMENT_GAIN = 2.0  # Pairs pull the solution towards them, which hides half their variance.
-SENSITIVITY_SHARE = 0.5  # Of the way to another plausible solution. The truth may lie between.
-CONTRADICTION_RATIO = 0.5  # Of the typical inlier share. Sound images stay well above it.
-# An image is weakly constrained if its uncertainty is this many times the typical one and worth
-# mentioning, or if it is large by any standard.
-WEAK_RATIO, MIN_WEAK_DEG, ALWAYS_WEAK_DEG = 4.0, 0.05, 2.0
-MIN_WEAK_LINK_DEG = 0.1  # Likewise for a link, which has the errors of two images.
+# These numbers of draws give a frame's standard deviation to about 6 % and 15 %.
+NUM_DRAWS_SMALL = 32
+NUM_DRAWS_LARGE = 8
+MAX_SMALL_PAIRS = 5000
+# This many images tell how often a typical keypoint is matched.
+NUM_SAMPLED_IMAGES = 16
+# Pairs pull the solution towards them, which hides half of their variance.
+DISAGREEMENT_GAIN = 2.0
+# The truth may lie this share of the way towards another plausible solution.
+SENSITIVITY_SHARE = 0.5
+# An image contradicts its matches if its inlier share is under this share of the typical one.
+CONTRADICTION_RATIO = 0.5
+# An image is weak if its uncertainty is `WEAK_RATIO` times the typical one and over
+# `MIN_WEAK_DEG`, or if it is over `ALWAYS_WEAK_DEG`.
+WEAK_RATIO = 4.0
+MIN_WEAK_DEG = 0.05
+ALWAYS_WEAK_DEG = 2.0
+# A link has the errors of two images, so its lower limit is larger.
+MIN_WEAK_LINK_DEG = 0.1
 # The whole result is doubtful above this median uncertainty, or below this share of inliers.
-DOUBTFUL_DEG, MIN_INLIER_SHARE = 0.5, 0.6
+DOUBTFUL_DEG = 0.5
+MIN_INLIER_SHARE = 0.6
 
-# ---- Centres and points
+# ---- Centres
 
-# Of a baseline, in radians. Errors in the rotations leave this much.
+# Errors in the rotations leave this standard deviation in a baseline's direction, in radians.
 MIN_DIRECTION_DEVIATION = 0.01
-MIN_TIE_POINTS = 3  # An image that sees this many points of others is fixed to them.
-MIN_BRACE_RAD = np.radians(5.0)  # Baselines that meet at less do not fix where a part stands.
-TRACK_BUDGET = 100_000  # Observations. More no longer move the centres.
-MIN_TRACKS = 200  # For each image and across each cut, however large the scene.
-FIRST_MEDIAN_RAD = np.radians(0.35)  # The loss's scale, until the errors themselves are known.
-MIN_CUTOFF_PX = 1.0  # Two-view points fit too well for their errors to tell the noise.
-# In cutoffs. In choosing a point, an observation this far off counts half lost.
-OUTLIER_RATIO = 2.0
-# Pairs of rays. With a third of a track wrong, one is clean 97 % of the time.
-NUM_POINT_SAMPLES = 6
-MAX_POINT_STEPS = 5  # From two rays, three are the rule.
-FAR_PARALLAX_RAD = 1e-3  # Rays that diverge give a point as far away as if they met at this angle.
-# Of its image's typical distance. A nearer point gets no more leverage than that.
-NEAR_RATIO = 0.1
-MAX_CENTRE_ITERATIONS, CENTRE_TOLERANCE = (
-    25,
-    0.3,
-)  # The latter is the share by which the cost falls.
-FIRST_DAMPING = 1e-9  # Along the rays. More would stiffen the scale along a video.
-MAX_ERROR_PX, MIN_PARALLAX_RAD = 4.0, np.radians(1.0)  # As in COLMAP's global mapper.
-SPREAD = 4.0  # Of the centres of a model without a scale: about what COLMAP's mappers give it.
-CAUCHY_MEDIANS = 3.0
-NUM_REWEIGHTINGS = 6  # Of reweighting, against frames with a misplaced image.
+# An image that sees this many points of other images is fixed to them.
+MIN_TIE_POINTS = 3
+# Baselines that meet at a smaller angle do not fix where a part stands.
+MIN_BRACE_RAD = np.radians(5.0)
+# More observations than this no longer move the centres. But each image, and each cut through the
+# images, keeps `MIN_TRACKS` tracks.
+TRACK_BUDGET = 100_000
+MIN_TRACKS = 200
+# A view's median error is taken to be this angle until it is measured.
+FIRST_MEDIAN_RAD = np.radians(0.35)
+# The fit ends after these iterations, or with a step of this many standard deviations.
+MAX_CENTRE_ITERATIONS = 25
+CENTRE_TOLERANCE = 0.3
+# A model without a scale gets this spread of centres, about as COLMAP's mappers give it.
+SPREAD = 4.0
 # Offsets within rigs fix the scale if leaving them out would move the observations by this much.
 MIN_OFFSET_PX = 1.0
 
-# ---- The world frame
+# ---- Alignments and the world frame
 
-NUM_GAUGE_STEPS = 15  # Towards the median turn. By then outliers have lost their pull.
-MAX_FACING_POINTS = 500  # Of each image. More no longer sharpen the one rotation that is fitted.
-MAX_BASELINE_MISS_DEG = 30.0  # If the typical baseline misses by more, the centres are wrong.
-MIN_TURN_SIGMAS = 3.0  # A smaller turn towards the centres may be their own error.
-# A path's bends settle the roll about it if centres and baselines agree this well on them.
+# A small fit with a closed form is reweighted this often, with a loss scale of this many medians.
+NUM_REWEIGHTINGS = 6
+CAUCHY_MEDIANS = 3.0
+# After these steps towards the median rotation, outliers have lost their pull.
+NUM_GAUGE_STEPS = 15
+# More points than this in each image no longer sharpen the one rotation that is fitted.
+MAX_FACING_POINTS = 500
+# The centres are wrong if the typical baseline misses them by more.
+MAX_BASELINE_MISS_DEG = 30.0
+# A turn towards the centres of fewer standard deviations may be their own error.
+MIN_TURN_SIGMAS = 3.0
+# A path's bends fix the roll about it if centres and baselines correlate this well on them.
 MIN_BEND_CORRELATION = 0.7
-MAX_MISS_DEG = 10.0  # If the typical ray misses its point by more, the points are placeholders.
+# The points are placeholders if the typical ray misses its point by more.
+MAX_MISS_DEG = 10.0

@@ -19,7 +19,8 @@ from .problem.summands import Summands
 
 def lens_deviations(estimate: Estimate) -> np.ndarray:
     """(cameras, 3) standard deviations of the free lenses, from keypoint noise alone."""
-    parameters, rng = estimate.parameters, np.random.default_rng(0)
+    parameters = estimate.parameters
+    rng = np.random.default_rng(0)
     draws = draw_errors(
         parameters, estimate.summands, tuning.NUM_DRAWS_LARGE, rng, _noise(estimate)
     )
@@ -32,7 +33,8 @@ def rotation_errors(estimate: Estimate, seed: int) -> np.ndarray:
     Systematic errors add up along a video. So the draws include part of the turns that other lenses
     would cause, and of those that the pairs would make without the groups.
     """
-    graph, parameters = estimate.graph, estimate.parameters
+    graph = estimate.graph
+    parameters = estimate.parameters
     rng = np.random.default_rng(seed if seed >= 0 else None)
     small = len(graph.pairs) <= tuning.MAX_SMALL_PAIRS
     count = tuning.NUM_DRAWS_SMALL if small else tuning.NUM_DRAWS_LARGE
@@ -74,7 +76,8 @@ def _step_of_pairs_alone(estimate: Estimate) -> np.ndarray | float:
 
 def _variance_factors(estimate: Estimate) -> np.ndarray:
     """(frames,) how much more their pairs disagree with the solution than noise explains."""
-    graph, pairs = estimate.graph, estimate.summands[0]
+    graph = estimate.graph
+    pairs = estimate.summands[0]
     rows = graph.backbone[estimate.consistent[graph.backbone]]
     hessians = pairs.hessians[rows, :3, :3]
     gradients = pairs.gradients[rows, :3, None]

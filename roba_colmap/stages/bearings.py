@@ -20,7 +20,8 @@ def in_own_pixels(scene: Scene) -> Scene:
     """
     if scene.keypoint_cameras is None:
         return scene
-    model, any_camera = scene.model, next(iter(scene.keypoint_cameras.values()))
+    model = scene.model
+    any_camera = next(iter(scene.keypoint_cameras.values()))
     cameras = [scene.keypoint_cameras.get(i, any_camera) for i in model.images]
     graph = build_view_graph(cameras, scene.matches, free_lenses=True)
     graph = graph.select(graph.num_matches >= MIN_NUM_MATCHES)

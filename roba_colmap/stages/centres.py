@@ -33,7 +33,8 @@ def centres_from_baselines(
 ) -> FirstCentres:
     """A scene's own centres give the origin and the unit."""
     links = inliers.select(inliers.graph.backbone)
-    graph, noise_px = links.graph, inliers.noise_px
+    graph = links.graph
+    noise_px = inliers.noise_px
     cam_from_world = graph.cam_from_world(rig_from_world)
     baselines = measure_baselines(graph, cam_from_world, links.fits.baselines, noise_px)
     part = connected_components(graph.num_images, graph.pairs)

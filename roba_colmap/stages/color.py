@@ -89,7 +89,8 @@ def _sample(
     scale = [bitmap.width, bitmap.height] / size
     if abs(scale[0] / scale[1] - 1.0) > _MAX_ASPECT_CHANGE:
         raise ValueError("have another shape than their cameras")
-    photo, inside = bitmap.to_array(), np.all((pixels >= 0.0) & (pixels <= size), axis=1)
+    photo = bitmap.to_array()
+    inside = np.all((pixels >= 0.0) & (pixels <= size), axis=1)
     # The first pixel's centre is at 0.5.
     rows_and_columns = (np.where(inside[:, None], pixels, 0.0) * scale - 0.5).T[::-1]
     channels = [

@@ -28,7 +28,8 @@ class Positioned:
 def position(scene: Scene, solution: Solution, stop_after: Stage, job: Job) -> Positioned:
     with job.stage("write" if stop_after == "rotations" else "triangulate"):
         if stop_after == "rotations":
-            graph, model = solution.graph, solution.model
+            graph = solution.graph
+            model = solution.model
             component = graph.component_of_frame
             kept, is_metric = np.zeros((2, graph.num_frames), bool)
             kept[graph.frame_pairs] = True
@@ -49,12 +50,14 @@ def _place_frames_without_points(
     scene: Scene, estimate: Estimate, model: Model
 ) -> tuple[Model, np.ndarray]:
     """Put panoramas at the origin, and tell the (frames,) mask of those with a real position."""
-    graph, component = estimate.graph, estimate.component_of_frame
+    graph = estimate.graph
+    component = estimate.component_of_frame
     seeing, paired, beside = np.zeros((3, graph.num_frames), bool)
     seeing[graph.frame_of_image[model.image_of_observation]] = True
     paired[graph.frame_pairs[estimate.consistent]] = True
     beside[graph.frame_pairs[estimate.consistent & estimate.fits.concentric]] = True
-    bare, panoramic = paired & ~np.isin(component, component[seeing]), panoramic_frames(estimate)
+    bare = paired & ~np.isin(component, component[seeing])
+    panoramic = panoramic_frames(estimate)
 
     for frames, cause in (
         (bare & panoramic, "are a panorama, taken from one place"),
@@ -75,9 +78,11 @@ def _place_frames_without_points(
 
 def _split(model: Model, component: np.ndarray, kept: np.ndarray) -> list[Model]:
     """By (images,) labels, with only the images in the mask, which must be all that see a point."""
-    image_ids, part = np.array(list(model.images))[kept], np.zeros(len(kept), int)
+    image_ids = np.array(list(model.images))[kept]
+    part = np.zeros(len(kept), int)
     part[kept] = np.unique(component[kept], return_inverse=True)[1]
-    lengths, members = model.points.track_lengths, group_indices(part[kept])
+    lengths = model.points.track_lengths
+    members = group_indices(part[kept])
     part_of_point = part[model.image_of_observation[np.cumsum(lengths) - lengths]]
     models = [
         replace(model.keep_images(image_ids[images].tolist()), points=points)

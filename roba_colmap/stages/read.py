@@ -82,7 +82,8 @@ def read_live(
 def _scene_from_database(
     database: DatabaseSource, image_list_path: StrPath | None, job: Job
 ) -> Scene:
-    options, source = job.options, label_of(database)
+    options = job.options
+    source = label_of(database)
     model, matches = read_database(
         database,
         options.min_num_matches,
@@ -111,7 +112,8 @@ def scene_from_model(
 
     Only a job that `writes_points` loses those that are unsound, and so says that it drops them.
     """
-    options, had_tracks = job.options, bool(len(model.points.observations))
+    options = job.options
+    had_tracks = bool(len(model.points.observations))
     if options.use_gravity and database is None:
         raise OptionError("use_gravity needs a database, since a model stores no gravity")
     model = with_current_errors(without_lone_points(model, quiet=not writes_points))
@@ -127,7 +129,8 @@ def scene_from_model(
         def has_tracks() -> bool:
             return bool(len(model.points.observations) and len(tracks().pairs))
 
-        joined, database_label = Joined(None), Path()
+        joined = Joined(None)
+        database_label = Path()
         if database is not None:
             database_label = label_of(database)
             found = read_database(database, options.min_num_matches, gravity=options.use_gravity)

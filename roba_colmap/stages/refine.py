@@ -42,7 +42,8 @@ class Solution:
 
 
 def refine(scene: Scene, start: Start, job: Job) -> Solution:
-    graph, options = start.graph, job.options
+    graph = start.graph
+    options = job.options
     with job.stage("refine"):
         suspect = _suspect_frames(scene, graph)
         refinement = solve(graph, start.rig_from_world, options, suspect)
@@ -80,7 +81,8 @@ def _suspect_frames(scene: Scene, graph: ViewGraph) -> np.ndarray:
 
 def _in_world_frame(scene: Scene, model: Model, estimate: Estimate, options: Options) -> Model:
     """With the refined rotations, turned as a whole to suit the most trustworthy thing at hand."""
-    rotations, component = estimate.rig_from_world, estimate.component_of_frame
+    rotations = estimate.rig_from_world
+    component = estimate.component_of_frame
     if not scene.keeps_world_frame:
         rotations = level(estimate.graph, rotations, component)
     model = with_poses(model, rotations, frame_centres(model))
@@ -106,7 +108,8 @@ def _warn_of_poor_intrinsics(scene: Scene, refinement: Refinement, options: Opti
 
 
 def _with_refined_cameras(model: Model, refinement: Refinement) -> Model:
-    camera_ids, lenses = camera_ids_of(model), refinement.estimate.graph.lenses
+    camera_ids = camera_ids_of(model)
+    lenses = refinement.estimate.graph.lenses
     refined = {
         camera_ids[index]: with_lens(model.cameras[camera_ids[index]], lenses.params[index])
         for index in np.flatnonzero(refinement.refined_lenses)

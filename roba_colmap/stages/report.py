@@ -31,7 +31,8 @@ from .job import Job
 from .read import Scene
 from .refine import Solution
 
-_NOTICEABLE_RISE, _SUSPICIOUS_RISE = 1.001, 5.0
+_NOTICEABLE_RISE = 1.001
+_SUSPICIOUS_RISE = 5.0
 
 
 def report(
@@ -43,18 +44,23 @@ def report(
     reference: Reference | None = None,
 ) -> Report:
     """Without `stop_after`, the one model is a caller's own, and its points are left alone."""
-    matches, graph, refinement = scene.matches, solution.graph, solution.refinement
+    matches = scene.matches
+    graph = solution.graph
+    refinement = solution.refinement
     models = list(models_by_folder.values())
     model_of_image = np.full(graph.num_images, -1)
-    first, last = solution.first_cam_from_world, solution.first_cam_from_world.copy()
+    first = solution.first_cam_from_world
+    last = solution.first_cam_from_world.copy()
     for index, model in enumerate(models):
         image_ids = list(model.images)
         images = np.searchsorted(matches.image_ids, image_ids)
-        model_of_image[images], last[images] = index, camera_rotations(model)
+        model_of_image[images] = index
+        last[images] = camera_rotations(model)
     written = model_of_image >= 0
     change_deg = angles_deg(first, last)
 
-    errors_deg, against_reference = np.full((2, 2, graph.num_images), np.nan), None
+    errors_deg = np.full((2, 2, graph.num_images), np.nan)
+    against_reference = None
     if reference:
         groups = group_indices(model_of_image + 1)[1:]
         errors_deg = np.stack(
@@ -79,10 +85,8 @@ def report(
             f"{tuning.REPLACED_DEG:.0f} deg off, and are replaced: {listing(replaced)}"
         )
     _warn_of_doubts(solution, job)
-    num_pairs, num_inliers = (
-        int(refinement.estimate.consistent.sum()),
-        int(solution.assessment.num_inliers.sum()),
-    )
+    num_pairs = int(refinement.estimate.consistent.sum())
+    num_inliers = int(solution.assessment.num_inliers.sum())
     num_images = sum(image.status in ("ok", "weak", "contradicts") for image in image_reports)
     return Report(
         method=job.options.method,
@@ -122,7 +126,8 @@ def _warn_of_errors(before_px: float | None, after_px: float) -> None:
 
 
 def _warn_of_doubts(solution: Solution, job: Job) -> None:
-    found, graph = solution.assessment, solution.graph
+    found = solution.assessment
+    graph = solution.graph
     if solution.refinement.converged is False:
         warn(
             f"the rotations did not converge in {job.options.max_num_iterations} iterations; "
@@ -142,7 +147,9 @@ def _warn_of_doubts(solution: Solution, job: Job) -> None:
 
 
 def _weak_links(scene: Scene, solution: Solution) -> list[WeakLink]:
-    found, graph, names = solution.assessment, solution.graph, scene.names
+    found = solution.assessment
+    graph = solution.graph
+    names = scene.names
     return [
         WeakLink(
             names[graph.pairs[pair, 0]],
@@ -195,12 +202,14 @@ def _images(
 
 
 def _cameras(scene: Scene, solution: Solution, models: list[Model], job: Job) -> list[CameraReport]:
-    refinement, reports = solution.refinement, []
+    refinement = solution.refinement
+    reports = []
     final = dict(solution.model.cameras)
     for model in reversed(models):
         final.update(model.cameras)
     for index, camera_id in enumerate(camera_ids_of(scene.model)):
-        camera, first_params = final[camera_id], scene.model.cameras[camera_id].params.tolist()
+        camera = final[camera_id]
+        first_params = scene.model.cameras[camera_id].params.tolist()
         params = camera.params.tolist()
         status: CameraStatus = "not_demanded"
         if refinement.refined_lenses[index] or params != first_params:

@@ -55,7 +55,8 @@ def _take_given(
 def _average(
     scene: Scene, graph: ViewGraph, options: Options
 ) -> tuple[Model, ViewGraph, np.ndarray]:
-    model, robust = scene.model, options.method == "robust"
+    model = scene.model
+    robust = options.method == "robust"
     if unplaced_cameras(model):
         # These rotations are fixed from here on, so it pays to refine the images before averaging.
         rough = average_rotations(graph, by_fit_alone=not robust)
@@ -74,7 +75,8 @@ def _average_as_colmap(
     path = Path(scene.source)
     cam_from_world, component = average_as_colmap(path, model, usable, graph.believed, options)
     first, second = component[graph.pairs].T
-    kept, posed = (first == second) & (first >= 0), component >= 0
+    kept = (first == second) & (first >= 0)
+    posed = component >= 0
     if not kept.any():
         raise InputError(
             f"{scene.source}: COLMAP's rotation averaging found no model; try method robust"

@@ -76,7 +76,8 @@ def with_structure(scene: Scene, solution: Solution) -> tuple[Model, np.ndarray]
 
 def panoramic_frames(estimate: Estimate) -> np.ndarray:
     """(frames,) bool: their component has pairs, but none with parallax."""
-    component, pairs = estimate.component_of_frame, estimate.consistent
+    component = estimate.component_of_frame
+    pairs = estimate.consistent
     of_pair = component[estimate.graph.frame_pairs[:, 0]]
     moving = of_pair[pairs & ~estimate.fits.concentric]
     return np.isin(component, of_pair[pairs]) & ~np.isin(component, moving)
@@ -104,7 +105,8 @@ def _new_tracks(
     """The model's points have their tracks, but no positions yet."""
     if len(model.points):
         warn(f"the model's {len(model.points)} points have no tracks, and are replaced")
-    tracks, matches = build_tracks(graph), scene.matches
+    tracks = build_tracks(graph)
+    matches = scene.matches
     observations = np.empty((len(tracks.view), 2), np.uint32)
     observations[:, 0] = np.array(matches.image_ids, np.uint32)[tracks.view]
     observations[:, 1] = tracks.keypoint - graph.keypoint_offsets[tracks.view]
@@ -123,7 +125,8 @@ def _positioned(
     points = replace(points, xyz=xyz)
     if keep_tracks:
         return points
-    fitting, wide = rays.copy(), tracks.copy()
+    fitting = rays.copy()
+    wide = tracks.copy()
     fitting[rays] = fits.errors_px <= tuning.MAX_ERROR_PX
     wide[tracks] = fits.parallax_rad >= tuning.MIN_PARALLAX_RAD
     points = points.keep_observations(fitting)

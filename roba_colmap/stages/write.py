@@ -26,7 +26,8 @@ from .read import Scene
 
 REPORT_FILE = "report.json"
 _OUTDATED_FOLDER = "outdated"
-_MAX_ERROR_RATIO, _NEGLIGIBLE_PX = 2.0, 0.01
+_MAX_ERROR_RATIO = 2.0
+_NEGLIGIBLE_PX = 0.01
 # A rotation that moved this far was not refined but lost. In a model without tracks, that is the
 # only sign of another scene's database.
 _DISCARDED_DEG = 10.0
@@ -85,7 +86,8 @@ def check_output_type(destination: Destination, scene: Scene, stop_after: Stage)
 
 def check_fit_to_replace(folder: Path, report: Report) -> None:
     """Refuse to write over the input in `folder` with a result that looks like a mistake."""
-    before_px, after_px = report.reprojection_error_px.before, report.reprojection_error_px.after
+    before_px = report.reprojection_error_px.before
+    after_px = report.reprojection_error_px.after
     matched = [image for image in report.images if image.inlier_share is not None]
     num_discarded = sum(
         image.replaced or image.status == "contradicts" or image.change_deg > _DISCARDED_DEG

@@ -27,7 +27,8 @@ class _SingleThreadedBlas:
     """BLAS's idle threads would spin on our cores. The last job to leave restores their number."""
 
     def __init__(self) -> None:
-        self._lock, self._num_jobs = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._num_jobs = 0
 
     def __enter__(self) -> None:
         with self._lock:

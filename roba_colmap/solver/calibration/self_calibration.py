@@ -33,13 +33,24 @@ class Trial:
         return np.abs(self.estimate.intrinsics.changes)
 
     @property
+    def excess(self) -> np.ndarray:
+        """(cameras, 3) the change, over the most that systematic errors cause in a correct lens.
+
+        On a drive they move a measured lens much further, but the residuals then hardly fall.
+        """
+        lenses = self.estimate.graph.lenses
+        drifted = lenses.calibrated & (self.residual_ratio >= tuning.BETTER_FIT_CALIBRATED)
+        return ~drifted[:, None] * self.change / _tolerated(self.estimate)
+
+    @property
     def stands_out(self) -> bool:
-        return bool(self.fits_better.any() or np.any(self.change > _tolerated(self.estimate)))
+        return bool(self.fits_better.any() or np.any(self.excess > 1.0))
 
 
 def self_calibrate(estimate: Estimate, *, always: bool) -> Estimate:
     """Also free the lenses that need it, or `always` all that can be refined."""
-    free, undetermined = estimate.intrinsics.free, estimate.undetermined
+    free = estimate.intrinsics.free
+    undetermined = estimate.undetermined
     if np.array_equal(free, estimate.graph.lenses.refinable):
         return estimate
     trial = _try_lenses(estimate)
@@ -80,25 +91,20 @@ def find_wrong_lenses(estimate: Estimate, lenses: Lenses) -> np.ndarray:
 def _try_lenses(fixed: Estimate) -> Trial:
     """A few steps tell whether anything is to be gained, and only then are more taken."""
     trial = _compare(fixed, iterate(fixed.freeing(fixed.graph.lenses.refinable), 3))
-    excess = (trial.change / _tolerated(fixed)).max(axis=1)
-    if trial.fits_better.any() or _typical(fixed, excess) > 1.0:
+    if trial.fits_better.any() or _typical(fixed, trial.excess.max(axis=1)) > 1.0:
         return _compare(fixed, _restart_if_far(solve_roughly(trial.estimate)))
     return trial
 
 
 def _decide(trial: Trial, always: bool) -> tuple[np.ndarray, np.ndarray]:
     """The (cameras, 3) parameters to refine, and the (cameras,) undetermined focal lengths."""
-    estimate, lenses = trial.estimate, trial.estimate.graph.lenses
+    estimate = trial.estimate
+    lenses = trial.estimate.graph.lenses
     deviation = lens_deviations(estimate)
-    significance = (trial.change > _tolerated(estimate)) * trial.change / (deviation + 1e-9)
+    significance = (trial.excess > 1.0) * trial.change / (deviation + 1e-9)
     evidence = significance.max(axis=1)
     widespread = _typical(estimate, evidence) > tuning.SIGNIFICANT_OVERALL
-    needed = np.where(
-        lenses.calibrated,
-        (evidence > tuning.SIGNIFICANT_CALIBRATED)
-        & (trial.residual_ratio < tuning.BETTER_FIT_CALIBRATED),
-        widespread,
-    )
+    needed = np.where(lenses.calibrated, evidence > tuning.SIGNIFICANT_CALIBRATED, widespread)
     needed |= trial.fits_better | always
     # Noise alone seems to add a little information with every image, so measure it per image.
     root_images = np.sqrt(_num_images(estimate))
@@ -120,7 +126,7 @@ def _tolerated(estimate: Estimate) -> np.ndarray:
     if estimate.fits.concentric.all():  # A panorama that closes turns any focal error into a gap.
         focal /= 10
     tolerated = np.outer(focal, (1.0, tuning.DISTORTION_BIAS_RATIO, np.inf))
-    tolerated[estimate.graph.lenses.calibrated] = tuning.SLACK_CALIBRATED, np.inf, np.inf
+    tolerated[estimate.graph.lenses.calibrated, 1:] = np.inf
     return tolerated
 
 

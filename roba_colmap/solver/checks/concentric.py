@@ -48,7 +48,8 @@ def find_panoramas(estimate: Estimate, free: np.ndarray) -> np.ndarray:
 
 def mark_concentric_pairs(estimate: Estimate) -> Estimate:
     """Also mark the pairs within sets of images that show no parallax at these rotations."""
-    graph, known = estimate.graph, estimate.fits.concentric
+    graph = estimate.graph
+    known = estimate.fits.concentric
     noise_px = np.maximum(estimate.fits.median_px, estimate.noise_px)
     parallax_px = _parallax_rad(estimate) * graph.pair_focal_px
     still = estimate.consistent & ~known & (parallax_px < 10 * noise_px)

@@ -25,7 +25,8 @@ def replace_contradicted_rotations(given: Estimate, suspect: np.ndarray | None) 
     graph = given.graph
     own = solve_roughly(Estimate.start(graph, average_rotations(graph)))
     theirs = solve_roughly(replace(given, max_num_iterations=own.max_num_iterations))
-    ours_1from2, theirs_1from2 = _rig1_from_rig2(own), _rig1_from_rig2(theirs)
+    ours_1from2 = _rig1_from_rig2(own)
+    theirs_1from2 = _rig1_from_rig2(theirs)
 
     limit_px = tuning.GIVEN_FIT_RATIO * np.maximum(own.fits.median_px, own.noise_px)
     fits = theirs.fits.median_px <= np.minimum(limit_px, own.consistent_px)

@@ -67,7 +67,8 @@ class Intrinsics(Block):
         return replace(self, changes=self.changes + step)
 
     def frames(self) -> np.ndarray:
-        cameras, frames = self.declared.camera_of_image, self.declared.frame_of_image
+        cameras = self.declared.camera_of_image
+        frames = self.declared.frame_of_image
         owner = np.full(len(self.free), -1)
         owner[cameras] = frames
         owner[cameras[owner[cameras] != frames]] = -1

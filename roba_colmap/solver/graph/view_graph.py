@@ -10,7 +10,7 @@ import numpy as np
 from ...support.ranges import rows_in
 from ...support.threads import run
 from .. import tuning
-from ..kernels.keypoints import change_lenses, count_matches, mark_matches
+from ..kernels.keypoints import RADII, change_lenses, count_matches, mark_matches
 from ..kernels.matches import PairArrays
 from ..linalg import graphs
 from ..linalg.rotations import identities
@@ -192,5 +192,5 @@ class ViewGraph:
         )
         lenses = self.arrays.lenses, graph.arrays.lenses
         args = self.keypoint_offsets, *lenses, self.bearings, graph.bearings
-        run(change_lenses, self.num_images, *args, work=len(self.bearings))
+        run(change_lenses, self.num_images, *args, work=len(self.bearings) // 2, scratch=RADII)
         return graph

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csgraph
+from scipy.spatial.transform import Rotation
 
 from .. import tuning
 from ..graph.blocks import Rotations
@@ -29,7 +30,8 @@ def average(graph: ViewGraph, poses: RelativePoses, belief: np.ndarray) -> np.nd
     strength *= belief[pair, rank]
 
     parameters = Parameters(Rotations.of(chain_along_tree(graph, rig1_from_rig2, strength)))
-    term = RelativeRotationTerm(graph.frame_pairs, rig1_from_rig2, strength, SOFT_L1, 1.0)
+    quaternions = Rotation.from_matrix(rig1_from_rig2).as_quat()
+    term = RelativeRotationTerm(graph.frame_pairs, quaternions, strength, SOFT_L1, 1.0)
     schedule = [(SOFT_L1, scale_deg) for scale_deg in tuning.L1_SCALES_DEG]
     schedule += [(GEMAN_MCCLURE, scale_deg) for scale_deg in tuning.AVERAGING_CUTOFFS_DEG]
     settings = Settings(max_num_iterations=1, linear_tolerance=1e-3, label="Averaging")
@@ -37,7 +39,8 @@ def average(graph: ViewGraph, poses: RelativePoses, belief: np.ndarray) -> np.nd
     for loss, scale_deg in schedule:
         term = replace(term, loss=loss, scale_rad=np.radians(scale_deg))
         minimum = minimize(parameters, [term], settings, layout)
-        parameters, layout = minimum.parameters, minimum.layout
+        parameters = minimum.parameters
+        layout = minimum.layout
     return level(graph, parameters[Rotations].rig_from_world, graph.component_of_frame)
 
 
@@ -59,5 +62,6 @@ def chain_along_tree(
     rig_from_parent[edges[first_is_child, 0]] = rig1_from_rig2[tree[first_is_child]]
     rig_from_parent[edges[~first_is_child, 1]] = inverse(rig1_from_rig2[tree[~first_is_child]])
     while np.any(parent != count):  # Each round doubles the reach.
-        rig_from_parent, parent = rig_from_parent @ rig_from_parent[parent], parent[parent]
+        rig_from_parent = rig_from_parent @ rig_from_parent[parent]
+        parent = parent[parent]
     return rig_from_parent[:count]

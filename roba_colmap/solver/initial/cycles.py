@@ -19,7 +19,7 @@ def weigh_poses(graph: ViewGraph, poses: RelativePoses) -> np.ndarray:
     log_prior = (poses.score[:, :1] - poses.score) / tuning.SCORE_SPREAD
     log_prior += _log_odds_by_gravity(graph, poses.cam1_from_cam2)
     belief = _normalized(log_prior)
-    doubtful = np.flatnonzero(belief.min(axis=1) > tuning.MIN_PRIOR)
+    doubtful = np.flatnonzero(belief.min(axis=1) > tuning.MIN_BELIEF)
     steps = triangles(graph.num_images, graph.pairs, doubtful)
     closure = _closure(poses.cam1_from_cam2, steps)
     pair, second, third = steps.T // 2

@@ -65,7 +65,8 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use, and cache it on disk if possible."""
     try:
         config: Any = numba.config
-        previous, config.CACHE_DIR = config.CACHE_DIR, _CACHE_DIR
+        previous = config.CACHE_DIR
+        config.CACHE_DIR = _CACHE_DIR
         try:
             return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
         finally:
@@ -96,7 +97,8 @@ variable = cast(Callable[[int], int], np.int64)
 @intrinsic
 def _prefetch(typing_context: Any, address: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        int32, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+        int32 = ir.IntType(32)
+        pointer = ir.IntType(8).as_pointer()
         for_reading, keep_close, as_data = (int32(value) for value in (0, 3, 1))
         kind = ir.FunctionType(ir.VoidType(), [pointer, int32, int32, int32])
         function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
@@ -141,7 +143,8 @@ class _CompileListener(event.Listener):
     def on_start(self, event: Any) -> None:
         if self._pending:
             self._pending.pop()()
-        real, compiler = zlib.compressobj, threading.get_ident()
+        real = zlib.compressobj
+        compiler = threading.get_ident()
 
         def compressobj(*args: Any, **kwargs: Any) -> Any:
             return _Digest() if threading.get_ident() == compiler else real(*args, **kwargs)

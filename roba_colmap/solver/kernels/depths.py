@@ -29,7 +29,8 @@ class Ends(NamedTuple):
 
 @inline
 def _cam_from_other(graph: PairArrays, cam_from_world: np.ndarray, pair: int, side: int) -> Mat:
-    image, other = graph.pairs[pair, side], graph.pairs[pair, 1 - side]
+    image = graph.pairs[pair, side]
+    other = graph.pairs[pair, 1 - side]
     return times_transpose(matrix(cam_from_world[image]), matrix(cam_from_world[other]))
 
 
@@ -45,7 +46,8 @@ def _inverse_distance(
     """From this side, and the squared angle between the rays, which says how well it is known."""
     ray = row(graph.bearings, _keypoint(graph, pair, side, match))
     other_ray = apply(cam_from_other, row(graph.bearings, _keypoint(graph, pair, 1 - side, match)))
-    normal, lever = cross(ray, other_ray), cross(to_other, other_ray)
+    normal = cross(ray, other_ray)
+    lever = cross(to_other, other_ray)
     return dot(normal, lever) / (dot(lever, lever) + 1e-4), dot(normal, normal)
 
 
@@ -60,7 +62,8 @@ def _insert(values: np.ndarray, count: int, value: float) -> None:
 @inline
 def _strided(graph: PairArrays, pair: int, index: int) -> int:
     """The pair's matches in an order whose every beginning is spread over all of them."""
-    start, stop = graph.match_ranges[pair, 0], graph.match_ranges[pair, 1]
+    start = graph.match_ranges[pair, 0]
+    stop = graph.match_ranges[pair, 1]
     return start + index * 10_000_019 % (stop - start)  # A prime above any number of matches.
 
 
@@ -118,18 +121,23 @@ def compare_baselines(
     values: Any = scratch[0].values
     for image in range(start, stop):
         own = ends.by_image[ends.offsets[image] : ends.offsets[image + 1]]
-        num_found, num_before = 0, -1
+        num_found = 0
+        num_before = -1
         while num_before < num_found < len(own):
             num_before = num_found
             for end in own:
-                pair, side = end // 2, end % 2
+                pair = end // 2
+                side = end % 2
                 if not math.isnan(ends.length[pair, side]):
                     continue
                 relative = _cam_from_other(graph, cam_from_world, pair, side)
                 to_other = apply(matrix(cam_from_world[image]), row(directions, pair))
                 to_other = scale(1.0 - 2.0 * side, to_other)
-                first, last = graph.match_ranges[pair, 0], graph.match_ranges[pair, 1]
-                length, count, spread = parallax[pair], last - first, 0.0
+                first = graph.match_ranges[pair, 0]
+                last = graph.match_ranges[pair, 1]
+                length = parallax[pair]
+                count = last - first
+                spread = 0.0
                 if num_found:
                     count = 0
                     for index in range(last - first):
@@ -160,4 +168,5 @@ def compare_baselines(
                     )
                     clear = angle2 > max(depths[keypoint, 1], 9.0 * noise_rad[pair] ** 2)
                     if inverse > 0.0 and clear:
-                        depths[keypoint, 0], depths[keypoint, 1] = inverse / length, angle2
+                        depths[keypoint, 0] = inverse / length
+                        depths[keypoint, 1] = angle2

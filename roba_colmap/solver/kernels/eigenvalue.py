@@ -51,7 +51,8 @@ WORK_TILE = np.dtype(
 )
 Tile = Any  # One record of either type.
 
-_FIRST, _SECOND = (0, 0, 0, 1, 1, 2), (0, 1, 2, 1, 2, 2)
+_FIRST = (0, 0, 0, 1, 1, 2)
+_SECOND = (0, 1, 2, 1, 2, 2)
 Moments = tuple[Mat, Mat, Mat, Mat, Mat, Mat]
 
 
@@ -84,7 +85,9 @@ def _symmetric(f: np.ndarray, i: int) -> Mat:
 
 @inline
 def _load_moments(f: np.ndarray, i: int) -> Moments:
-    xx, xy, xz = _symmetric(f[0], i), _symmetric(f[1], i), _symmetric(f[2], i)
+    xx = _symmetric(f[0], i)
+    xy = _symmetric(f[1], i)
+    xz = _symmetric(f[2], i)
     return xx, xy, xz, _symmetric(f[3], i), _symmetric(f[4], i), _symmetric(f[5], i)
 
 
@@ -187,7 +190,9 @@ def _smallest_eigenvalue(m: Mat) -> float:
 @inline
 def _null_vector(m: Mat) -> Vec:
     """The longest cross product of two rows. With none, any vector is as good as another."""
-    best, second, third = cross(m[0], m[1]), cross(m[1], m[2]), cross(m[2], m[0])
+    best = cross(m[0], m[1])
+    second = cross(m[1], m[2])
+    third = cross(m[2], m[0])
     best = second if dot(second, second) > dot(best, best) else best
     best = third if dot(third, third) > dot(best, best) else best
     return unit((best[0] + 1e-140, best[1], best[2]))
@@ -224,7 +229,9 @@ def _inner(a: Mat, b: Mat) -> float:
 @inline
 def _by_rotation(contracted: Mat, e: Mat) -> Vec:
     """The inner products of a matrix with E's derivatives by the three rotations of camera 2."""
-    x, y, z = cross(contracted[0], e[0]), cross(contracted[1], e[1]), cross(contracted[2], e[2])
+    x = cross(contracted[0], e[0])
+    y = cross(contracted[1], e[1])
+    z = cross(contracted[2], e[2])
     return add_scaled(add_scaled(x, 1.0, y), 1.0, z)
 
 
@@ -272,8 +279,11 @@ def _gauss_newton(tile: Tile, work: Tile) -> None:
             products = _by_rotation(_contract(_load_moments(tile.moments, i), turned), e)
             set_lane(work.hessian[axis], i, apply(transpose(cam2_from_world), products))
     for i in range(LANES):
-        t, relative, m = lane(work.baseline, i), _load(work.cam1_from_cam2, i), _load(work.m, i)
-        moments, e = _load_moments(tile.moments, i), _essential(t, relative)
+        t = lane(work.baseline, i)
+        relative = _load(work.cam1_from_cam2, i)
+        m = _load(work.m, i)
+        moments = _load_moments(tile.moments, i)
+        e = _essential(t, relative)
         world_from_cam2 = transpose(_load(work.cam2_from_world, i))
         # With directions that are conjugate under M, the baseline's unknowns go one at a time.
         u, v = tangents(t)

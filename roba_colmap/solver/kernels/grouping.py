@@ -29,20 +29,28 @@ def grow_group(
     `links` gets, for each member but the first, the best of those pairs. `score` is (images,)
     zeros, before and after.
     """
-    offsets, count, newest = neighbours.offsets, 0, seed
+    offsets = neighbours.offsets
+    count = 0
+    newest = seed
     while newest >= 0 and count < len(members):
-        members[count], score[newest], best = newest, -np.inf, 0.0
+        members[count] = newest
+        score[newest] = -np.inf
+        best = 0.0
         for i in range(offsets[newest], offsets[newest + 1]):
-            other, pair = neighbours.image[i], neighbours.pair[i]
+            other = neighbours.image[i]
+            pair = neighbours.pair[i]
             if score[other] == -np.inf and worth[pair] > best:
-                links[count], best = pair, worth[pair]
+                links[count] = pair
+                best = worth[pair]
             score[other] += worth[pair]
         count += 1
-        newest, best = -1, 0.0
+        newest = -1
+        best = 0.0
         for member in members[:count]:
             for other in neighbours.image[offsets[member] : offsets[member + 1]]:
                 if score[other] > best:
-                    newest, best = other, score[other]
+                    newest = other
+                    best = score[other]
     for member in members[:count]:
         score[member] = 0.0
         for other in neighbours.image[offsets[member] : offsets[member + 1]]:

@@ -82,7 +82,8 @@ def _add_observation(group: Group, slot: Any, i: int, num_kinds: int, last: int)
     for kind in range(num_kinds):
         top = 3 * group.own_triples[kind]
         for axis in range(3 if top >= 0 else 0):
-            x, y = group.own[kind, 0, axis], group.own[kind, 1, axis]
+            x = group.own[kind, 0, axis]
+            y = group.own[kind, 1, axis]
             for other in range(kind, num_kinds):
                 left = 3 * group.own_triples[other]
                 if left >= 0:
@@ -119,7 +120,8 @@ def _subtract_coupling(group: Group, num_triples: int, last: int) -> None:
 @routine
 def _eliminate_centres(group: Group, size: int, last: int) -> None:
     """Gaussian elimination on the upper triangle. The centres' rows end up as minus their gains."""
-    gram, count = group.gram, 3 * size
+    gram = group.gram
+    count = 3 * size
     # Damping fixes the origin and the scale, and shortens the steps of a member that fits badly.
     for i in range(count):
         damping = group.cost[i // 3] / tuning.MAX_CENTRE_STEP**2 + 1e-3
@@ -127,14 +129,18 @@ def _eliminate_centres(group: Group, size: int, last: int) -> None:
     for pivot in range(count):
         gain = 1.0 / max(gram[pivot, pivot], 1e-3)
         for i in range(pivot + 1, last):
-            factor, source, target = gain * gram[pivot, i], gram[pivot, i:], gram[i, i:]
+            factor = gain * gram[pivot, i]
+            source = gram[pivot, i:]
+            target = gram[i, i:]
             for j in range(last + 1 - i if factor else 0):
                 target[j] -= factor * source[j]
         for j in range(pivot, last + 1):
             gram[pivot, j] *= gain
     for pivot in range(count - 1, 0, -1):
         for i in range(pivot):
-            factor, source, target = gram[i, pivot], gram[pivot, count:], gram[i, count:]
+            factor = gram[i, pivot]
+            source = gram[pivot, count:]
+            target = gram[i, count:]
             for j in range(last + 1 - count):
                 target[j] -= factor * source[j]
 
@@ -165,8 +171,11 @@ def linearize_groups(
     out: GroupEquations,
 ) -> None:
     """Triangulate each group's points, and sum up its normal equations. See `Groups`."""
-    batch, slots, group = scratch[0][0], scratch[1], scratch[2][0]
-    size, num_unknowns = lens_slot.shape[1], out.gradients.shape[1]
+    batch = scratch[0][0]
+    slots = scratch[1]
+    group = scratch[2][0]
+    size = lens_slot.shape[1]
+    num_unknowns = out.gradients.shape[1]
     num_kinds = 1 + (num_unknowns > 0) + (num_unknowns > 3 * (size - 1))
     last = 3 * size + num_unknowns
     for index in range(start, stop):
@@ -184,7 +193,8 @@ def linearize_groups(
             for i in range(LANES):
                 num_triples = 0
                 for k in range(batch.length[i]):
-                    slot, observation = slots[k], tracks.offsets[batch.track[i]] + k
+                    slot = slots[k]
+                    observation = tracks.offsets[batch.track[i]] + k
                     view = tracks.view_index[observation]
                     member = view - index * size
                     errors_px[observation] = math.sqrt(slot.squared_px[i])

@@ -1,12 +1,17 @@
 """Passes over keypoints and match indices that involve no pose."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from .algebra import row, scale
-from .compiled import kernel
-from .matches import PairArrays, lens_of
+from .algebra import row, set_row
+from .compiled import kernel, routine
+from .matches import BLOCK_SIZE, Lens, PairArrays, lens_of
+
+# For a block of keypoints, the steps from one bearing to another. `Lenses` defines q.
+RADII = np.dtype([(name, "f8", (BLOCK_SIZE,)) for name in ("sine", "z", "q", "distorted", "gain")])
+Radii = Any  # One record of that type.
 
 
 @kernel
@@ -33,10 +38,57 @@ def count_matches(
         counts[pair] = count
 
 
+@routine
+def _undistort(radii: Radii, count: int, k1: float, k2: float) -> None:
+    """Solve q (1 + k1 q² + k2 q⁴) = `distorted` by Newton's method, for all of them at once."""
+    for i in range(count):
+        radii.q[i] = radii.distorted[i]
+    for _ in range(10):
+        num_moving = 0
+        for i in range(count):
+            q = radii.q[i]
+            slope = 1.0 + q * q * (3.0 * k1 + 5.0 * k2 * q * q)
+            step = (q * (1.0 + q * q * (k1 + k2 * q * q)) - radii.distorted[i]) / slope
+            step = step if slope > 0.1 else 0.0  # Where the lens folds over, matches are outliers.
+            radii.q[i] = q - step
+            num_moving += abs(step) > 1e-5  # The next step would be about the square of this one.
+        if not num_moving:
+            break
+
+
+@routine
+def _change_lens(radii: Radii, old: Lens, new: Lens, source: np.ndarray, out: np.ndarray) -> None:
+    """Each loop is short, and free of trigonometry for a perspective lens, so it vectorises."""
+    old_focal, old_k1, old_k2, perspective = old
+    focal, k1, k2, _ = new
+    count = len(source)
+    for i in range(count):
+        radii.sine[i] = float(source[i, 0]) ** 2 + float(source[i, 1]) ** 2
+        radii.z[i] = source[i, 2]
+    for i in range(count):
+        radii.sine[i] = math.sqrt(radii.sine[i]) + 1e-30
+        radii.q[i] = radii.sine[i] / radii.z[i]
+    for i in range(0 if perspective else count):
+        radii.q[i] = math.atan2(radii.sine[i], radii.z[i])
+    for i in range(count):
+        q = radii.q[i]
+        radii.distorted[i] = old_focal / focal * q * (1.0 + q * q * (old_k1 + old_k2 * q * q))
+    _undistort(radii, count, k1, k2)
+    for i in range(count):
+        radii.z[i] = 1.0 / math.sqrt(1.0 + radii.q[i] ** 2)
+        radii.gain[i] = radii.q[i] * radii.z[i] / radii.sine[i]
+    for i in range(0 if perspective else count):
+        radii.z[i] = math.cos(radii.q[i])
+        radii.gain[i] = math.sin(radii.q[i]) / radii.sine[i]
+    for i in range(count):
+        set_row(out, i, (radii.gain[i] * source[i, 0], radii.gain[i] * source[i, 1], radii.z[i]))
+
+
 @kernel
 def change_lenses(
     start: int,
     stop: int,
+    scratch: np.ndarray,
     keypoint_offsets: np.ndarray,
     old_lenses: np.ndarray,
     new_lenses: np.ndarray,
@@ -45,25 +97,13 @@ def change_lenses(
 ) -> None:
     """Give each image the bearings that its new lens sees at the same pixels."""
     for image in range(start, stop):
-        old_focal, old_k1, old_k2, perspective = lens_of(old_lenses, image)
-        focal, k1, k2, _ = lens_of(new_lenses, image)
-        unchanged = focal == old_focal and k1 == old_k1 and k2 == old_k2
-        for i in range(keypoint_offsets[image], keypoint_offsets[image + 1]):
-            x, y, z = scale(1.0, row(old_bearings, i))  # In double precision.
-            if not unchanged:
-                sine = math.sqrt(x * x + y * y) + 1e-30
-                q = sine / z if perspective else math.atan2(sine, z)
-                radius = old_focal / focal * q * (1.0 + q * q * (old_k1 + old_k2 * q * q))
-                q = radius
-                for _ in range(10):
-                    slope = 1.0 + q * q * (3.0 * k1 + 5.0 * k2 * q * q)
-                    if slope < 0.1:  # The lens folds over here, so these matches become outliers.
-                        break
-                    step = (q * (1.0 + q * q * (k1 + k2 * q * q)) - radius) / slope
-                    q -= step
-                    if abs(step) < 1e-5:  # Newton's method has squared that already.
-                        break
-                z = 1.0 / math.sqrt(1.0 + q * q) if perspective else math.cos(q)
-                gain = (q * z if perspective else math.sin(q)) / sine
-                x, y = gain * x, gain * y
-            new_bearings[i, 0], new_bearings[i, 1], new_bearings[i, 2] = x, y, z
+        old = lens_of(old_lenses, image)
+        new = lens_of(new_lenses, image)
+        for first in range(keypoint_offsets[image], keypoint_offsets[image + 1], BLOCK_SIZE):
+            last = min(first + BLOCK_SIZE, keypoint_offsets[image + 1])
+            if old[0] == new[0] and old[1] == new[1] and old[2] == new[2]:
+                for i in range(first, last):
+                    set_row(new_bearings, i, row(old_bearings, i))
+            else:
+                source = old_bearings[first:last]
+                _change_lens(scratch[0], old, new, source, new_bearings[first:last])

@@ -34,7 +34,12 @@ BLOCK_SIZE = 248
 
 # Rows of the Jacobian, in triples. The residual rides along, so one Gram matrix holds the
 # Hessian, the gradient and the cost.
-BASELINE, RESIDUAL, ROTATION, LENS1, LENS2, NUM_ROWS = 0, 2, 3, 6, 9, 12
+BASELINE = 0
+RESIDUAL = 2
+ROTATION = 3
+LENS1 = 6
+LENS2 = 9
+NUM_ROWS = 12
 
 BLOCK = np.dtype(
     [
@@ -96,7 +101,8 @@ def count_blocks(graph: PairArrays, pair: int, size: int) -> int:
 @routine
 def gather(block: Block, graph: PairArrays, pair: int, first: int, stride: int) -> int:
     """Load every `stride`-th believed match, so that each block is a fair sample of its pair."""
-    start, stop = graph.match_ranges[pair, 0], graph.match_ranges[pair, 1]
+    start = graph.match_ranges[pair, 0]
+    stop = graph.match_ranges[pair, 1]
     count = (graph.num_matches[pair] - first + stride - 1) // stride
     if graph.num_matches[pair] == stop - start:
         for i in range(count):
@@ -145,7 +151,8 @@ def _noise_response(bearing: Vec, normal: Vec, axis: Vec, lens: Lens) -> tuple[V
 @inline
 def _epipolar(a: Vec, b: Vec, geometry: Geometry) -> tuple[float, float, Vec, Vec]:
     """The error, its variance, and the moves of `a` and `b` that change it most cheaply."""
-    normal_a, normal_b = cross(b, geometry.baseline), cross(geometry.baseline, a)
+    normal_a = cross(b, geometry.baseline)
+    normal_b = cross(geometry.baseline, a)
     axis2 = transpose(geometry.cam1_from_cam2)[2]
     move_a, variance_a = _noise_response(a, normal_a, (0.0, 0.0, 1.0), geometry.lens1)
     move_b, variance_b = _noise_response(b, normal_b, axis2, geometry.lens2)
@@ -162,7 +169,8 @@ def evaluate(block: Block, count: int, geometry: Geometry) -> None:
         error, variance, move_a, move_b = _epipolar(
             lane(block.a, i), lane(block.turned_b, i), geometry
         )
-        block.rows[RESIDUAL, i], block.gain[i] = error, variance
+        block.rows[RESIDUAL, i] = error
+        block.gain[i] = variance
         set_lane(block.move_a, i, move_a)
         set_lane(block.move_b, i, move_b)
     for i in range(padded(count)):
@@ -187,9 +195,12 @@ def linearize(block: Block, count: int, geometry: Geometry) -> None:
     t = geometry.baseline
     u, v = tangents(t)
     for i in range(padded(count)):
-        a, b, gain = lane(block.move_a, i), lane(block.move_b, i), block.gain[i]
+        a = lane(block.move_a, i)
+        b = lane(block.move_b, i)
+        gain = block.gain[i]
         normal = scale(gain, cross(a, b))
-        block.rows[BASELINE, i], block.rows[BASELINE + 1, i] = dot(normal, u), dot(normal, v)
+        block.rows[BASELINE, i] = dot(normal, u)
+        block.rows[BASELINE + 1, i] = dot(normal, v)
         set_lane(block.rows[ROTATION:LENS1], i, scale(gain, cross(b, cross(t, a))))
 
 
@@ -210,7 +221,8 @@ def lens_derivative(by_depth: float, z: float, lens: Lens) -> Vec:
 @routine
 def linearize_lenses(block: Block, count: int, geometry: Geometry) -> None:
     """After `linearize`, fill the derivatives by both lenses."""
-    t, axis2 = geometry.baseline, transpose(geometry.cam1_from_cam2)[2]
+    t = geometry.baseline
+    axis2 = transpose(geometry.cam1_from_cam2)[2]
     # A radial lens only slides a ray along its optical axis.
     for i in range(padded(count)):
         by_depth = block.gain[i] * cross(lane(block.move_b, i), t)[2]
@@ -272,12 +284,16 @@ def favour_typical_parallax(block: Block, count: int, geometry: Geometry) -> Non
     own. That gives it the leverage to pull the line onto itself, where no residual shows it.
     """
     for i in range(padded(count)):
-        a, b = lane(block.a, i), lane(block.turned_b, i)
+        a = lane(block.a, i)
+        b = lane(block.turned_b, i)
         normal = cross(geometry.baseline, a)
         block.parallax[i] = dot(cross(a, b), normal) / (dot(normal, normal) + 1e-2)
-    centre, gain = 0.0, 0.0
+    centre = 0.0
+    gain = 0.0
     for _ in range(5):
-        total, first, second = TINY, 0.0, 0.0
+        total = TINY
+        first = 0.0
+        second = 0.0
         for i in range(padded(count)):
             offset = block.parallax[i] - centre
             weight = block.weight[i] * geman_mcclure_weight(gain * offset * offset)
@@ -303,10 +319,12 @@ def accumulate_gram(block: Block, count: int, num_rows: int) -> None:
     """Add J W Jᵀ to the upper triangle, in 3x3 tiles that fit the vector registers."""
     for top in range(0, num_rows, 3):
         for left in range(top, num_rows, 3):
-            above, beside = block.rows[top : top + 3], block.rows[left : left + 3]
+            above = block.rows[top : top + 3]
+            beside = block.rows[left : left + 3]
             x = y = z = (0.0, 0.0, 0.0)
             for i in range(padded(count)):
-                weighted, other = scale(block.weight[i], lane(above, i)), lane(beside, i)
+                weighted = scale(block.weight[i], lane(above, i))
+                other = lane(beside, i)
                 x = add_scaled(x, weighted[0], other)
                 y = add_scaled(y, weighted[1], other)
                 z = add_scaled(z, weighted[2], other)

@@ -32,11 +32,13 @@ class PointFits(NamedTuple):
 @inline
 def _widest(batch: Batch, slots: np.ndarray, i: int, other: Vec) -> Vec:
     """Among the views that fit, find the direction to the point that differs most from `other`."""
-    widest, least = other, 2.0
+    widest = other
+    least = 2.0
     for k in range(batch.length[i]):
         direction = unit(lane(slots[k].towards, i))
         if slots[k].squared_px[i] <= tuning.MAX_ERROR_PX**2 and dot(direction, other) < least:
-            widest, least = direction, dot(direction, other)
+            widest = direction
+            least = dot(direction, other)
     return widest
 
 
@@ -50,7 +52,8 @@ def triangulate_tracks(
     fits: PointFits,
 ) -> None:
     """Every point ends at a finite distance, in the direction in which its rays point."""
-    batch, slots = scratch[0][0], scratch[1]
+    batch = scratch[0][0]
+    slots = scratch[1]
     for first in range(start, stop, LANES):
         num_slots = load_batch(batch, slots, tracks, views, first, stop)
         num_tracks = min(LANES, stop - first)
@@ -63,7 +66,8 @@ def triangulate_tracks(
                 try_point(batch, slots, i, add_scaled(guess, -1.0, origin), 1.0)
         refine_points(batch, slots, num_slots, variable(2 * tuning.NUM_POINT_STEPS))
         for i in range(num_tracks):
-            track, direction = batch.track[i], lane(batch.direction, i)
+            track = batch.track[i]
+            direction = lane(batch.direction, i)
             origin = row(views.centres, tracks.view_index[tracks.offsets[track]])
             set_row(fits.xyz, track, add_scaled(origin, 1.0 / batch.inverse_distance[i], direction))
             for k in range(batch.length[i]):

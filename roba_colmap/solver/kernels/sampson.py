@@ -103,7 +103,8 @@ def search_baseline(
             candidate = _with_baseline(geometry, unit(baseline))
             evaluate(block, count, candidate)
             if share_above(block, count, median_px) < 0.49:
-                geometry, median_px = candidate, soft_median(block, count, median_px)
+                geometry = candidate
+                median_px = soft_median(block, count, median_px)
     return geometry
 
 
@@ -112,7 +113,9 @@ def eliminate_baseline(gram: np.ndarray, num_rows: int) -> None:
     """Take the Schur complement in place. Rows 0 and 1 are left holding the baseline's gains."""
     # Without parallax the baseline is free: damping keeps it from absorbing the rotation.
     damping = 1e-6 * (gram[0, 0] + gram[1, 1]) + 1e-12
-    uu, uv, vv = gram[0, 0] + damping, gram[0, 1], gram[1, 1] + damping
+    uu = gram[0, 0] + damping
+    uv = gram[0, 1]
+    vv = gram[1, 1] + damping
     inverse = 1.0 / (uu * vv - uv * uv)
     for i in range(RESIDUAL, num_rows):
         gain_u = inverse * (uv * gram[1, i] - vv * gram[0, i])
@@ -120,7 +123,8 @@ def eliminate_baseline(gram: np.ndarray, num_rows: int) -> None:
         for j in range(i, num_rows):
             gram[i, j] += gain_u * gram[0, j] + gain_v * gram[1, j]
             gram[j, i] = gram[i, j]
-        gram[0, i], gram[1, i] = gain_u, gain_v
+        gram[0, i] = gain_u
+        gram[1, i] = gain_v
 
 
 @inline
@@ -128,11 +132,7 @@ def move_baseline(baseline: Vec, step_u: float, step_v: float) -> Vec:
     u, v = tangents(baseline)
     length = math.sqrt(step_u * step_u + step_v * step_v)
     step = add_scaled(scale(step_u, u), step_v, v)
-    return unit(
-        add_scaled(
-            baseline, tuning.MAX_BASELINE_STEP_RAD / max(length, tuning.MAX_BASELINE_STEP_RAD), step
-        )
-    )
+    return unit(add_scaled(baseline, tuning.MAX_STEP_RAD / max(length, tuning.MAX_STEP_RAD), step))
 
 
 @routine
@@ -162,7 +162,8 @@ def _store(gram: np.ndarray, cam1_from_world: Mat, out: PairEquations, pair: int
 def _current_geometry(
     graph: PairArrays, pair: int, cam_from_world: np.ndarray, baseline: Vec
 ) -> Geometry:
-    image1, image2 = graph.pairs[pair, 0], graph.pairs[pair, 1]
+    image1 = graph.pairs[pair, 0]
+    image2 = graph.pairs[pair, 1]
     relative = times_transpose(matrix(cam_from_world[image1]), matrix(cam_from_world[image2]))
     return pair_geometry(graph, pair, relative, baseline)
 
@@ -198,7 +199,9 @@ def linearize_pairs(
     num_rows = ROTATION + out.gradients.shape[1]
     for pair in range(start, stop):
         geometry = _current_geometry(graph, pair, cam_from_world, row(fits.baselines, pair))
-        concentric, median_px, num_inliers = fits.concentric[pair], fits.median_px[pair], 0
+        concentric = fits.concentric[pair]
+        median_px = fits.median_px[pair]
+        num_inliers = 0
         # Concentric cameras meet the epipolar constraint of any baseline, so of all three axes.
         num_axes = 3 if concentric else 1
         clear_gram(block, num_rows)
@@ -232,7 +235,8 @@ def linearize_pairs(
         eliminate_baseline(block.gram, num_rows)
         if fits.median_px[pair] == math.inf:  # A first baseline is rough, but about to improve.
             median_px *= math.sqrt(max(block.gram[RESIDUAL, RESIDUAL] / (cost + 1e-300), 0.25))
-        fits.median_px[pair], fits.num_inliers[pair] = median_px, num_inliers // num_axes
+        fits.median_px[pair] = median_px
+        fits.num_inliers[pair] = num_inliers // num_axes
         _store(block.gram, matrix(cam_from_world[graph.pairs[pair, 0]]), out, pair)
 
 

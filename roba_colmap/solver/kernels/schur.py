@@ -50,7 +50,8 @@ def linearize_centres(
     errors_px: np.ndarray,
     out: Jacobians,
 ) -> None:
-    batch, slots = scratch[0][0], scratch[1]
+    batch = scratch[0][0]
+    slots = scratch[1]
     for first in range(start, stop, LANES):
         num_slots = load_batch(batch, slots, tracks, views, first, stop)
         start_points(batch, slots, num_slots, True)
@@ -59,7 +60,8 @@ def linearize_centres(
         eliminate_points(batch, slots, num_slots)
         for i in range(LANES):
             for k in range(batch.length[i]):
-                slot, observation = slots[k], tracks.offsets[batch.track[i]] + k
+                slot = slots[k]
+                observation = tracks.offsets[batch.track[i]] + k
                 errors_px[observation] = math.sqrt(slot.squared_px[i])
                 for coordinate in range(2):
                     index = 2 * observation + coordinate
@@ -98,7 +100,8 @@ def multiply_tracks(
     start: int, stop: int, arrays: CentreArrays, x: np.ndarray, partial: np.ndarray
 ) -> None:
     """Split the tracks into `len(partial)` shares, and add each share's H x to its own row."""
-    offsets, basis = arrays.tracks.offsets, arrays.jacobians.basis
+    offsets = arrays.tracks.offsets
+    basis = arrays.jacobians.basis
     count = len(offsets) - 1
     for share in range(start, stop):
         for track in range(count * share // len(partial), count * (share + 1) // len(partial)):
@@ -120,10 +123,13 @@ def _mix(rows: np.ndarray, observation: int, x: float, y: float) -> Vec:
 @kernel
 def assemble_tracks(arrays: CentreArrays, position: np.ndarray, band: np.ndarray) -> None:
     """Add H to `band[column, row - column]`, or only its diagonal blocks if the band is 3 wide."""
-    offsets, diagonal_only = arrays.tracks.offsets, band.shape[1] == 3
-    slopes, basis = arrays.jacobians.by_centre, arrays.jacobians.basis
+    offsets = arrays.tracks.offsets
+    diagonal_only = band.shape[1] == 3
+    slopes = arrays.jacobians.by_centre
+    basis = arrays.jacobians.basis
     for track in range(len(offsets) - 1):
-        first, last = offsets[track], offsets[track + 1]
+        first = offsets[track]
+        last = offsets[track + 1]
         for one in range(first, last):
             left = position[_column(arrays, 2 * one)]
             for axis in range(3 if left >= 0 else 0):

@@ -107,7 +107,8 @@ def assemble_summands(
             weight = -summands.weights[item] if end % 2 else summands.weights[item]
             for i in range(size if left >= 0 else 0):
                 value = weight * summands.hessians[item, j, i]
-                added, subtracted = summands.plus[item, i], summands.minus[item, i]
+                added = summands.plus[item, i]
+                subtracted = summands.minus[item, i]
                 if position[added] >= left and cluster[added] == cluster[column]:
                     band[left, position[added] - left] += value
                 if position[subtracted] >= left and cluster[subtracted] == cluster[column]:

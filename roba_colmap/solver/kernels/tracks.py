@@ -17,15 +17,15 @@ class Rings(NamedTuple):
     length: np.ndarray  # Of each track. At first 1.
     last_image: np.ndarray  # Of each track. At first its keypoint's.
     rival: np.ndarray  # The last longer track that a track conflicted with. At first -1.
-    marks: (
-        np.ndarray
-    )  # (keypoints,) uint16: each image's Bloom filter of the tracks that it joined.
+    # (keypoints,) uint16: each image's Bloom filter of the tracks that it joined.
+    marks: np.ndarray
 
 
 @inline
 def _mark_of(keypoint_offsets: np.ndarray, image: int, track: int) -> tuple[int, int]:
     """An index into `marks` and a bit, by Knuth's multiplicative hash."""
-    start, mixed = keypoint_offsets[image], track * 2654435761 & 0xFFFFFFFF
+    start = keypoint_offsets[image]
+    mixed = track * 2654435761 & 0xFFFFFFFF
     return start + (mixed * (keypoint_offsets[image + 1] - start) >> 32), 1 << (mixed >> 7 & 15)
 
 
@@ -55,11 +55,13 @@ def _conflict(keypoint_offsets: np.ndarray, rings: Rings, short: int, long: int)
 
 @inline
 def _join(keypoint_offsets: np.ndarray, rings: Rings, short: int, long: int) -> None:
-    keypoint, following = short, rings.following
+    keypoint = short
+    following = rings.following
     for _ in range(rings.length[short]):
         index, bit = _mark_of(keypoint_offsets, rings.image[keypoint], long)
         rings.marks[index] |= bit
-        rings.track[keypoint], keypoint = long, following[keypoint]
+        rings.track[keypoint] = long
+        keypoint = following[keypoint]
     following[short], following[long] = following[long], following[short]
     rings.length[long] += rings.length[short]
     rings.length[short] = 0
@@ -73,7 +75,8 @@ def link_keypoints(graph: PairArrays, pairs: np.ndarray, rings: Rings) -> None:
         tracks1 = rings.track[graph.keypoint_offsets[graph.pairs[pair, 0]] :]
         tracks2 = rings.track[graph.keypoint_offsets[graph.pairs[pair, 1]] :]
         for match in range(graph.match_ranges[pair, 0], graph.match_ranges[pair, 1]):
-            long, short = tracks1[graph.matches[match, 0]], tracks2[graph.matches[match, 1]]
+            long = tracks1[graph.matches[match, 0]]
+            short = tracks2[graph.matches[match, 1]]
             if long == short or not graph.believed[match]:
                 continue
             if rings.length[long] < rings.length[short]:
@@ -123,7 +126,9 @@ def fill_forests(
     `forests` is (forests, images) parents. Each one's trees lie within those of the one before.
     """
     for track in order:
-        images, low, high = image[offsets[track] : offsets[track + 1]], 0, len(forests) - 1
+        images = image[offsets[track] : offsets[track + 1]]
+        low = 0
+        high = len(forests) - 1
         taken[track] = not _are_joined(forests[high], images)
         if not taken[track]:
             continue

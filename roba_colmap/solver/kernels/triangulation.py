@@ -169,7 +169,8 @@ def start_points(batch: Batch, slots: np.ndarray, num_slots: int, in_front: bool
     for k in range(1, num_slots):
         slot = slots[k]
         for i in range(LANES):
-            ray, baseline = lane(slot.ray, i), lane(slot.baseline, i)
+            ray = lane(slot.ray, i)
+            baseline = lane(slot.baseline, i)
             lever = cross(ray, baseline)
             batch.gradient[0, i] -= slot.weight[i] * dot(
                 cross(ray, lane(batch.direction, i)), lever
@@ -208,8 +209,10 @@ def _sample_points(batch: Batch, slots: np.ndarray, i: int) -> None:
         if batch.cost[i] < 0.1 * count + 0.2:
             break
         one = (count - 1 + sample * max(count // 5, 1)) % count
-        near, far = slots[one], slots[(one + (count + 1) // 2) % count]
-        ray, other_ray = lane(near.ray, i), lane(far.ray, i)
+        near = slots[one]
+        far = slots[(one + (count + 1) // 2) % count]
+        ray = lane(near.ray, i)
+        other_ray = lane(far.ray, i)
         lever = cross(add_scaled(lane(near.baseline, i), -1.0, lane(far.baseline, i)), other_ray)
         inverse_distance = dot(cross(ray, other_ray), lever) / (dot(lever, lever) + TINY)
         inverse_distance = max(inverse_distance, batch.least_inverse_distance[i], 0.0)

@@ -65,7 +65,8 @@ class RelativePoses(NamedTuple):
 @routine
 def _overlay(block: Block, count: int) -> tuple[Mat, Vec]:
     """The rotation that aligns the mean bearings and the roll about them, and the mean of `a`."""
-    rotation, mean_a = IDENTITY, IDENTITY[2]
+    rotation = IDENTITY
+    mean_a = IDENTITY[2]
     for i in range(count):
         block.weight[i] = 1.0
     spread = 1.0
@@ -74,15 +75,20 @@ def _overlay(block: Block, count: int) -> tuple[Mat, Vec]:
         for i in range(count):
             mean_a = add_scaled(mean_a, block.weight[i], lane(block.a, i))
             mean_b = add_scaled(mean_b, block.weight[i], lane(block.b, i))
-        mean_a, mean_b = unit(mean_a), unit(mean_b)
-        (ua, va), (ub, vb) = tangents(mean_a), tangents(mean_b)
-        cosine, sine = 1e-30, 0.0
+        mean_a = unit(mean_a)
+        mean_b = unit(mean_b)
+        (ua, va) = tangents(mean_a)
+        (ub, vb) = tangents(mean_b)
+        cosine = 1e-30
+        sine = 0.0
         for i in range(count):
-            a, b = lane(block.a, i), lane(block.b, i)
+            a = lane(block.a, i)
+            b = lane(block.b, i)
             cosine += block.weight[i] * (dot(a, ua) * dot(b, ub) + dot(a, va) * dot(b, vb))
             sine += block.weight[i] * (dot(a, va) * dot(b, ub) - dot(a, ua) * dot(b, vb))
         ua = unit(add_scaled(scale(cosine, ua), sine, va))
-        basis_a, basis_b = (mean_a, ua, cross(mean_a, ua)), (mean_b, ub, vb)
+        basis_a = (mean_a, ua, cross(mean_a, ua))
+        basis_b = (mean_b, ub, vb)
         rotation = times_transpose(transpose(basis_a), transpose(basis_b))
         for i in range(count):
             gap = add_scaled(lane(block.a, i), -1.0, apply(rotation, lane(block.b, i)))
@@ -94,7 +100,9 @@ def _overlay(block: Block, count: int) -> tuple[Mat, Vec]:
 
 @routine
 def _refine_pose(block: Block, count: int, geometry: Geometry, weigh_parallax: bool) -> Geometry:
-    gram, num_rows, median_px = block.gram, variable(LENS1), 10.0
+    gram = block.gram
+    num_rows = variable(LENS1)
+    median_px = 10.0
     for _ in range(tuning.MAX_POSE_ITERATIONS):
         linearize(block, count, geometry)
         median_px = soft_median(block, count, median_px)
@@ -111,7 +119,7 @@ def _refine_pose(block: Block, count: int, geometry: Geometry, weigh_parallax: b
         gradient = gram[RESIDUAL, 3], gram[RESIDUAL, 4], gram[RESIDUAL, 5]
         step = scale(-1.0, solve(hessian, gradient))
         length = math.sqrt(dot(step, step))
-        step = scale(tuning.MAX_POSE_STEP_RAD / max(length, tuning.MAX_POSE_STEP_RAD), step)
+        step = scale(tuning.MAX_STEP_RAD / max(length, tuning.MAX_STEP_RAD), step)
         step_u = gram[0, RESIDUAL] + dot((gram[0, 3], gram[0, 4], gram[0, 5]), step)
         step_v = gram[1, RESIDUAL] + dot((gram[1, 3], gram[1, 4], gram[1, 5]), step)
         rotation = turn(step, geometry.cam1_from_cam2)
@@ -130,7 +138,8 @@ def _misfit_px(block: Block, count: int, geometry: Geometry) -> float:
         evaluate(block, count, geometry)
         t = scale(sign, geometry.baseline)
         for i in range(count):
-            a, b = lane(block.a, i), lane(block.turned_b, i)
+            a = lane(block.a, i)
+            b = lane(block.turned_b, i)
             normal = cross(a, b)
             if min(dot(normal, cross(t, a)), dot(normal, cross(t, b))) < 0.0:
                 block.rows[RESIDUAL, i] = geometry.lens1[0] * math.sqrt(1.0 - min(dot(a, b), 1.0))
@@ -176,7 +185,8 @@ def estimate_relative_poses(
             score = math.log(found_px)
             distinct = abs(dot(found.baseline, best.baseline)) < tuning.SAME_BASELINE_COSINE
             if favour_small_turns:
-                rotation, small_rad = found.cam1_from_cam2, tuning.SMALL_TURN_RAD
+                rotation = found.cam1_from_cam2
+                small_rad = tuning.SMALL_TURN_RAD
                 penalty = math.log(_angle_rad(rotation, IDENTITY) + small_rad)
                 score += tuning.TURN_PENALTY / count * penalty
                 distinct |= _angle_rad(rotation, best.cam1_from_cam2) > small_rad
@@ -184,9 +194,13 @@ def estimate_relative_poses(
                 best, found, best_px, found_px = found, best, found_px, best_px
                 best_score, score = score, best_score
             if distinct and score < other_score:
-                other, other_px, other_score = found, found_px, score
+                other = found
+                other_px = found_px
+                other_score = score
         for rank, pose in enumerate((best, other)):
             set_matrix(out.cam1_from_cam2[pair, rank], pose.cam1_from_cam2)
             set_row(out.baselines[pair], rank, pose.baseline)
-        out.misfit_px[pair, 0], out.misfit_px[pair, 1] = best_px, other_px
-        out.score[pair, 0], out.score[pair, 1] = best_score, other_score
+        out.misfit_px[pair, 0] = best_px
+        out.misfit_px[pair, 1] = other_px
+        out.score[pair, 0] = best_score
+        out.score[pair, 1] = other_score

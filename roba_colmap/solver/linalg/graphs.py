@@ -35,7 +35,8 @@ def spanning_forest(num_nodes: int, edges: np.ndarray, strength: np.ndarray) -> 
     """Indices of the strongest edges that keep every component connected."""
     order = np.argsort(-strength, kind="stable")
     first, second = edges[order].T
-    low, high = np.minimum(first, second), np.maximum(first, second)
+    low = np.minimum(first, second)
+    high = np.maximum(first, second)
     # SciPy would add up parallel edges, so only the strongest of them goes in.
     ranks = np.unique(low.astype(np.int64) * num_nodes + high, return_index=True)[1]
     ranks = ranks[low[ranks] != high[ranks]]
@@ -55,9 +56,11 @@ def backbone(num_nodes: int, edges: np.ndarray, strength: np.ndarray, degree: in
     nodes = edges[order].ravel()
     ends = np.argsort(nodes.astype(np.min_scalar_type(num_nodes)), kind="stable")  # A radix sort.
     counts = np.bincount(nodes)
-    first, counts = (np.cumsum(counts) - counts)[counts > 0, None], counts[counts > 0, None]
+    first = (np.cumsum(counts) - counts)[counts > 0, None]
+    counts = counts[counts > 0, None]
     ranks = np.arange(degree)
-    strongest, spread = np.minimum(ranks, counts - 1), (ranks + 1) * counts // (degree + 1)
+    strongest = np.minimum(ranks, counts - 1)
+    spread = (ranks + 1) * counts // (degree + 1)
     chosen = order[ends[first + np.hstack([strongest, spread])] // 2]
     # The strongest edges between the parts that these leave join them again.
     part = connected_components(num_nodes, edges[chosen.ravel()])[edges]
@@ -70,11 +73,13 @@ def triangles(num_nodes: int, edges: np.ndarray, chosen: np.ndarray) -> np.ndarr
 
     Step 2 e follows edge e from its first node to its second, and step 2 e + 1 goes back.
     """
-    tails, heads = edges.ravel().astype(np.int64), edges[:, ::-1].ravel().astype(np.int64)
+    tails = edges.ravel().astype(np.int64)
+    heads = edges[:, ::-1].ravel().astype(np.int64)
     order = np.argsort(tails * num_nodes + heads)
     keys = (tails * num_nodes + heads)[order]
     leaving = consecutive_ranges(np.bincount(tails, minlength=num_nodes))[heads[2 * chosen]]
-    first, second = np.repeat(2 * chosen, np.diff(leaving)[:, 0]), order[rows_in(leaving)]
+    first = np.repeat(2 * chosen, np.diff(leaving)[:, 0])
+    second = order[rows_in(leaving)]
     wanted = heads[second] * num_nodes + tails[first]
     place = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     return np.column_stack([first, second, order[place]])[keys[place] == wanted]

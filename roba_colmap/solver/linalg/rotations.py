@@ -28,7 +28,8 @@ def angles_deg(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def compose(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Products of (..., 4) xyzw quaternions. In loops, SciPy's checks would dominate."""
-    (x, y, z, w), (a, b, c, d) = first.T, second.T
+    (x, y, z, w) = first.T
+    (a, b, c, d) = second.T
     vector = (
         w * a + x * d + y * c - z * b,
         w * b + y * d + z * a - x * c,
@@ -42,7 +43,8 @@ def conjugate(quaternions: np.ndarray) -> np.ndarray:
 
 
 def to_rotvecs(quaternions: np.ndarray) -> np.ndarray:
-    vector, w = quaternions[..., :3], quaternions[..., 3:]
+    vector = quaternions[..., :3]
+    w = quaternions[..., 3:]
     sine = np.sqrt(np.sum(vector**2, axis=-1, keepdims=True)) + 1e-300
     return vector * np.copysign(2.0 * np.arctan2(sine, np.abs(w)) / sine, w)
 
@@ -57,9 +59,11 @@ def geodesic_averages(
 ) -> np.ndarray:
     """Likewise for each label from 0 up, by Weiszfeld's iteration from the chordal mean."""
     order = np.argsort(labels, kind="stable")
-    samples, counts = Rotation.from_matrix(rotations[order]).as_quat(), np.bincount(labels)
+    samples = Rotation.from_matrix(rotations[order]).as_quat()
+    counts = np.bincount(labels)
     products = np.add.reduceat(samples[:, :, None] * samples[:, None], np.cumsum(counts) - counts)
-    averages, active = np.linalg.eigh(products)[1][:, :, -1], np.arange(len(counts))
+    averages = np.linalg.eigh(products)[1][:, :, -1]
+    active = np.arange(len(counts))
     for _ in range(max_num_steps):
         starts = np.cumsum(counts) - counts
         offsets = to_rotvecs(compose(conjugate(averages[active].repeat(counts, 0)), samples))
@@ -72,7 +76,9 @@ def geodesic_averages(
         moving = angles[:, 0] > 1e-6 * np.add.reduceat(distances[:, 0], starts) / counts + 1e-15
         if not moving.any():
             break
-        samples, counts, active = samples[moving.repeat(counts)], counts[moving], active[moving]
+        samples = samples[moving.repeat(counts)]
+        counts = counts[moving]
+        active = active[moving]
     return Rotation.from_quat(averages).as_matrix()
 
 

@@ -33,14 +33,16 @@ def fit_similarity(
     It starts from medians and from `first_rotation`, which a far-off position cannot pull.
     """
     rotation = np.eye(3) if first_rotation is None else first_rotation
-    source_radius, target_radius = _typical_radius(source), _typical_radius(target)
+    source_radius = _typical_radius(source)
+    target_radius = _typical_radius(target)
     rescale = rescale and min(source_radius, target_radius) > 0.0
     scale = target_radius / source_radius if rescale else 1.0
 
     def fit(weights: np.ndarray) -> tuple[Similarity, np.ndarray]:
         source_mean = np.average(source, axis=0, weights=weights)
         target_mean = np.average(target, axis=0, weights=weights)
-        a, b = source - source_mean, target - target_mean
+        a = source - source_mean
+        b = target - target_mean
         turn = align(a, b, weights) if rotate else rotation
         turned = a @ turn.T
         # A rotation that is not fitted may be unrelated, so then only the spreads are compared.

@@ -11,8 +11,12 @@ from ..graph.view_graph import ViewGraph
 from ..linalg.rotations import exp, log
 from .moments import Moments
 
-_BETA1, _BETA2, _EPSILON = 0.9, 0.999, 1e-8
-_FIRST_STEP_RAD, _LATE_STEP_RAD, _RISES_BEFORE_SWITCH = 0.01, 0.001, 5
+_BETA1 = 0.9
+_BETA2 = 0.999
+_EPSILON = 1e-8
+_FIRST_STEP_RAD = 0.01
+_LATE_STEP_RAD = 0.001
+_RISES_BEFORE_SWITCH = 5
 _DELTA_RAD = 1e-4
 
 
@@ -28,8 +32,10 @@ def solve_adam(
     """The rotations, and the cost before each iteration. The flags undo the paper's choices."""
     moments = Moments(graph)
     state = log(rig_from_world)
-    mean, mean_square = np.zeros_like(state), np.zeros_like(state)
-    step_rad, rises = _FIRST_STEP_RAD, 0
+    mean = np.zeros_like(state)
+    mean_square = np.zeros_like(state)
+    step_rad = _FIRST_STEP_RAD
+    rises = 0
     costs: list[float] = []
     for iteration in steps("Adam", range(1, num_iterations + 1)):
         cost, gradient = cost_and_gradient(graph, moments, state, square_root, approximate_gradient)

@@ -30,7 +30,8 @@ def solve_lm(
     unknowns = Unknowns.differences(parameters.columns(Rotations), graph.frame_pairs)
     layout = None
     eigenvalues, gradients, hessians = moments.linearize(graph.cam_from_world(rig_from_world))
-    costs, damping = [float(np.sqrt(eigenvalues).sum())], 1e-6
+    costs = [float(np.sqrt(eigenvalues).sum())]
+    damping = 1e-6
     for _ in steps("Levenberg-Marquardt", range(max_num_iterations)):
         weights = 1.0 / np.sqrt(eigenvalues + _MIN_EIGENVALUE * graph.num_matches)
         summands = [Summands(unknowns, hessians, gradients, weights)]
@@ -45,7 +46,8 @@ def solve_lm(
         if cost >= costs[-1]:
             damping = max(10 * damping, 1e-6)
             continue
-        rig_from_world, (eigenvalues, gradients, hessians) = candidate, linearized
+        rig_from_world = candidate
+        (eigenvalues, gradients, hessians) = linearized
         costs.append(cost)
         damping = max(damping / 100, MIN_DAMPING)
         if costs[-2] - cost < _MIN_RELATIVE_GAIN * cost:

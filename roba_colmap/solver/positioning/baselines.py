@@ -48,7 +48,8 @@ def measure_baselines(
     noise_px: float,
 ) -> Baselines:
     """The (pairs, 3) unit baselines may have either sign. Only inliers should be believed."""
-    count, noise_rad = len(graph.pairs), noise_px / graph.pair_focal_px
+    count = len(graph.pairs)
+    noise_rad = noise_px / graph.pair_focal_px
     directions, parallax = signed_directions(graph, cam_from_world, baselines_in_cam1)
 
     worth = np.repeat(pair_worth(graph, parallax), 2)

@@ -12,7 +12,8 @@ from .baselines import Baselines
 
 def fit_centres(graph: ViewGraph, baselines: Baselines, noise_px: float) -> np.ndarray:
     """(images, 3), with an arbitrary origin and unit for each set of images that pairs join."""
-    lengths, noise_rad = baselines.lengths, noise_px / graph.pair_focal_px
+    lengths = baselines.lengths
+    noise_rad = noise_px / graph.pair_focal_px
     blur = lengths * noise_rad / np.maximum(baselines.parallax, 0.1 * noise_rad)
     across = blur**2 / np.sqrt(graph.num_matches) + (tuning.MIN_DIRECTION_DEVIATION * lengths) ** 2
     along = across + baselines.variances * lengths**2
@@ -40,7 +41,8 @@ def find_loose_parts(graph: ViewGraph, baselines: Baselines, centres: np.ndarray
     offsets = normalized(centres, part)
 
     crossing = np.flatnonzero(part[graph.pairs[:, 0]] != part[graph.pairs[:, 1]])
-    ends, directions = graph.pairs[crossing].ravel(), baselines.directions[crossing].repeat(2, 0)
+    ends = graph.pairs[crossing].ravel()
+    directions = baselines.directions[crossing].repeat(2, 0)
     moves = np.concatenate([np.tile(np.eye(3), (len(ends), 1, 1)), offsets[ends, None]], axis=1)
     resisted = np.cross(moves, directions[:, None])
     sizes = np.bincount(part)

@@ -48,15 +48,18 @@ def _choose_members(graph: ViewGraph, baselines: Baselines) -> list[tuple[np.nda
     offsets = np.r_[0, np.cumsum(np.bincount(graph.pairs.ravel(), minlength=graph.num_images))]
     neighbours = Neighbours(offsets, graph.pairs.ravel()[ends ^ 1], ends // 2)
     worth = pair_worth(graph, baselines.parallax) + 1e-9
-    score, coverage = np.zeros(graph.num_images), np.zeros(graph.num_images, int)
-    choices, known = [], set()
+    score = np.zeros(graph.num_images)
+    coverage = np.zeros(graph.num_images, int)
+    choices = []
+    known = set()
     for round_ in range(tuning.GROUPS_PER_IMAGE):
         for seed in range(graph.num_images):
             if coverage[seed] > round_:
                 continue
             members, links = np.zeros((2, tuning.GROUP_SIZE), np.int32)
             count = grow_group(seed, neighbours, worth, score, members, links)
-            members, links = members[:count], links[:count]
+            members = members[:count]
+            links = links[:count]
             coverage[members] += 1
             # Pairs that have their group count for less, so that the next ones overlap it in part.
             rows = rows_in(np.column_stack([offsets[members], offsets[members + 1]]))

@@ -61,7 +61,8 @@ class Mounts:
 
     def place(self, rig_from_world: np.ndarray, camera_centres: np.ndarray) -> Placement:
         """Each frame where its cameras put it on average. Their centres may be NaN."""
-        offsets, known = self.offsets_in_world(rig_from_world), np.isfinite(camera_centres[:, 0])
+        offsets = self.offsets_in_world(rig_from_world)
+        known = np.isfinite(camera_centres[:, 0])
         centres = np.zeros((len(rig_from_world), 3))
         origins = np.nan_to_num(camera_centres - offsets)
         centres[self.frame_of_image] = group_means(self.frame_of_image, origins, known)
@@ -165,6 +166,7 @@ def _fit(
     deviation = np.median(misses) / (own_effect + 1e-300)
     unit = x[0] if x[0] > deviation > 0 else min(abs(x[0]) + deviation / 10, 1.0) or 1.0
     x[1:] = -follows @ (unit, 1.0)
-    offsets, stop = mounts.offsets.copy(), 1 + 3 * len(unknown)
+    offsets = mounts.offsets.copy()
+    stop = 1 + 3 * len(unknown)
     offsets[unknown] = x[1:stop].reshape(-1, 3) / unit
     return offsets, (centres + blocks[2] @ x[stop:]) / unit

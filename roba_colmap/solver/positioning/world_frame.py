@@ -44,7 +44,8 @@ def fit_turn_to_path(
     Also whether neither the steps nor the directions' old frame fix the roll about the path.
     """
     lengths = np.linalg.norm(steps, axis=1)
-    targets, worth = steps / lengths[:, None], np.minimum(lengths / np.median(lengths), 1.0) ** 2
+    targets = steps / lengths[:, None]
+    worth = np.minimum(lengths / np.median(lengths), 1.0) ** 2
     turn, misses_rad = fit_rotation(directions, targets, worth)
     miss_rad = float(np.median(misses_rad))
     if not miss_rad < np.radians(tuning.MAX_BASELINE_MISS_DEG):
@@ -52,7 +53,8 @@ def fit_turn_to_path(
     weights = (worth * robust_weights(misses_rad))[:, None]
     weights /= weights.sum()
     axis = np.linalg.eigh(targets.T @ (weights * targets))[1][:, -1]
-    bends, target_bends = np.cross(directions @ turn.T, axis), np.cross(targets, axis)
+    bends = np.cross(directions @ turn.T, axis)
+    target_bends = np.cross(targets, axis)
     products = [
         np.sum(weights * a * b) for a in (bends, target_bends) for b in (bends, target_bends)
     ]

@@ -96,7 +96,8 @@ def _damped_step(
     parameters: Parameters, equations: NormalEquations, settings: Settings
 ) -> tuple[np.ndarray, bool]:
     """The step, and whether the χ² that it is predicted to gain is within the tolerance."""
-    gradient, layout = equations.gradient(), equations.layout
+    gradient = equations.gradient()
+    layout = equations.layout
     # With a factorisation, even a barely determined parameter costs only a few iterations.
     tolerance = settings.linear_tolerance if layout.strategy == "iterative" else 1e-5
     step = -equations.solve(gradient, tolerance, settings.max_num_linear_iterations)

@@ -42,7 +42,9 @@ class Reconstruction:
     @cached_property
     def num_observations(self) -> np.ndarray:
         """(views,) int64."""
-        return np.bincount(self.tracks.view, minlength=len(self.centres))
+        counts = np.zeros(len(self.centres), np.int64)
+        counts[: len(self.tracks.counts_by_view)] = self.tracks.counts_by_view
+        return counts
 
     @cached_property
     def noise_px(self) -> float:
@@ -101,7 +103,8 @@ class Reconstruction:
 
     def triangulate(self, guess: np.ndarray | None = None) -> PointFits:
         """Find the points. A (tracks, 3) guess is the start wherever it fits better than ours."""
-        count, size = len(self.tracks), len(self.tracks.view)
+        count = len(self.tracks)
+        size = len(self.tracks.view)
         xyz = np.full((count, 3), np.nan) if guess is None else guess.copy()
         fits = PointFits(xyz, np.empty(count), np.empty(size, np.float32))
         args = self.tracks.arrays, self.views, fits

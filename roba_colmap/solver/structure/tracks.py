@@ -47,6 +47,10 @@ class Tracks:
     def lengths(self) -> np.ndarray:
         return np.diff(self.offsets)
 
+    @cached_property
+    def counts_by_view(self) -> np.ndarray:
+        return np.bincount(self.view)
+
     @property
     def arrays(self) -> TrackArrays:
         return TrackArrays(self.offsets, self.view, self.keypoint, self.share, self.order)

@@ -47,5 +47,6 @@ def fit_differences(
     layout = None
     for loss in (SQUARED, SOFT_L1, SOFT_L1, CAUCHY, CAUCHY):
         minimum = minimize(parameters, [replace(term, loss=loss)], settings, layout)
-        parameters, layout = minimum.parameters, minimum.layout
+        parameters = minimum.parameters
+        layout = minimum.layout
     return parameters[Vectors].values

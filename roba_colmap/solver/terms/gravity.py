@@ -23,7 +23,8 @@ class GravityTerm:
     def linearize(self, parameters: Parameters) -> Linearization:
         downs = readings_in_world(self.graph, parameters[Rotations].rig_from_world)
         known = np.isfinite(downs[:, 0])
-        downs, frames = downs[known], self.graph.frame_of_image[known]
+        downs = downs[known]
+        frames = self.graph.frame_of_image[known]
         gaps_rad = np.linalg.norm(downs - DOWN, axis=1)
         sigma_rad = max(sigma_rad_of(gaps_rad), self.min_sigma_rad)
         squared = (gaps_rad / (tuning.GRAVITY_CUTOFF * sigma_rad)) ** 2

@@ -115,6 +115,7 @@ def typical_median_px(graph: ViewGraph, fits: PairFits) -> float:
     # Copies of one image match without any noise, and say nothing about the other pairs.
     noisy = fits.median_px > 10 * MIN_SCALE_PX
     counted = noisy if noisy.mean() > 0.5 else slice(None)
-    medians, weights = fits.median_px[counted], graph.num_matches[counted]
+    medians = fits.median_px[counted]
+    weights = graph.num_matches[counted]
     stride = 1 + len(medians) // tuning.MAX_NOISE_SAMPLES
     return weighted_median(medians[::stride], weights[::stride])

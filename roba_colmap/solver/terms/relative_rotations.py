@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from ..graph.blocks import Rotations
 from ..kernels.losses import Loss
-from ..linalg.rotations import identities, inverse, log
+from ..linalg.rotations import compose, conjugate, identities, to_rotvecs
 from ..problem.parameters import Parameters
 from ..problem.summands import Summands, Unknowns
 from ..problem.term import Linearization
@@ -15,14 +16,15 @@ from ..problem.term import Linearization
 @dataclass(frozen=True)
 class RelativeRotationTerm:
     frames: np.ndarray  # (measurements, 2)
-    rig1_from_rig2: np.ndarray  # (measurements, 3, 3)
+    rig1_from_rig2: np.ndarray  # (measurements, 4) xyzw quaternions.
     weights: np.ndarray  # (measurements,)
     loss: Loss
     scale_rad: float
 
     def linearize(self, parameters: Parameters) -> Linearization:
-        first, second = parameters[Rotations].rig_from_world[self.frames.T]
-        residuals = -log(inverse(first) @ self.rig1_from_rig2 @ second)
+        rig_from_world = Rotation.from_matrix(parameters[Rotations].rig_from_world).as_quat()
+        first, second = rig_from_world[self.frames.T]
+        residuals = -to_rotvecs(compose(compose(conjugate(first), self.rig1_from_rig2), second))
         squared = np.vecdot(residuals, residuals) / self.scale_rad**2
         summands = Summands(
             Unknowns.differences(parameters.columns(Rotations), self.frames),
