@@ -10,7 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import tuning
-from .algebra import Vec, add_scaled, dot, lane, row, set_row
+from .algebra import (
+    Mat,
+    add_scaled,
+    dot,
+    lane,
+    matrix,
+    row,
+    scale,
+    set_matrix,
+    set_row,
+    times_transpose,
+)
 from .compiled import inline, kernel, variable
 from .triangulation import (
     LANES,
@@ -23,6 +34,9 @@ from .triangulation import (
     resample_points,
     start_points,
 )
+
+# For one observation, where its centre is in the band, and its Jᵀ Q.
+COUPLING = np.dtype([("position", "i8"), ("block", "f8", (3, 3))])
 
 
 class Jacobians(NamedTuple):
@@ -114,34 +128,59 @@ def multiply_tracks(
 
 
 @inline
-def _mix(rows: np.ndarray, observation: int, x: float, y: float) -> Vec:
-    """A combination of an observation's two rows."""
-    first = add_scaled((0.0, 0.0, 0.0), x, row(rows, 2 * observation))
-    return add_scaled(first, y, row(rows, 2 * observation + 1))
+def _mix(weights: np.ndarray, rows: np.ndarray, observation: int) -> Mat:
+    """Aᵀ B, for an observation's two rows A of `weights` and B of `rows`."""
+    x = scale(1.0, row(weights, 2 * observation))
+    y = scale(1.0, row(weights, 2 * observation + 1))
+    first = row(rows, 2 * observation)
+    second = row(rows, 2 * observation + 1)
+    return (
+        add_scaled(scale(x[0], first), y[0], second),
+        add_scaled(scale(x[1], first), y[1], second),
+        add_scaled(scale(x[2], first), y[2], second),
+    )
+
+
+@inline
+def _add_block(band: np.ndarray, left: int, below: int, weight: float, block: Mat) -> None:
+    for i in range(3):
+        for j in range(3):
+            if below or j >= i:
+                band[np.uint64(left + i), np.uint64(below + j - i)] += weight * block[i][j]
 
 
 @kernel
-def assemble_tracks(arrays: CentreArrays, position: np.ndarray, band: np.ndarray) -> None:
-    """Add H to `band[column, row - column]`, or only its diagonal blocks if the band is 3 wide."""
+def assemble_tracks(
+    start: int,
+    stop: int,
+    couplings: np.ndarray,
+    arrays: CentreArrays,
+    position: np.ndarray,
+    band: np.ndarray,
+) -> None:
+    """Add H to `band[column, row - column]`, or only its diagonal blocks if the band is 3 wide.
+
+    The range is of the band's columns. `couplings` is room for the longest track.
+    """
     offsets = arrays.tracks.offsets
-    diagonal_only = band.shape[1] == 3
     slopes = arrays.jacobians.by_centre
-    basis = arrays.jacobians.basis
     for track in range(len(offsets) - 1):
         first = offsets[track]
-        last = offsets[track + 1]
-        for one in range(first, last):
-            left = position[_column(arrays, 2 * one)]
-            for axis in range(3 if left >= 0 else 0):
-                x = arrays.weight * slopes[2 * one, axis]
-                y = arrays.weight * slopes[2 * one + 1, axis]
-                absorbed = _mix(basis, one, x, y)
-                for other in range(one, one + 1) if diagonal_only else range(first, last):
-                    below = position[_column(arrays, 2 * other)] - left
-                    if below < 0:
-                        continue
-                    left_x = (other == one) * x - dot(row(basis, 2 * other), absorbed)
-                    left_y = (other == one) * y - dot(row(basis, 2 * other + 1), absorbed)
-                    force = _mix(slopes, other, left_x, left_y)
-                    for k in range(0 if below else axis, 3):
-                        band[left + axis, below + k - axis] += force[k]
+        count = offsets[track + 1] - first
+        is_wanted = False
+        for k in range(count):
+            couplings[k].position = position[_column(arrays, 2 * (first + k))]
+            is_wanted |= start <= couplings[k].position < stop
+        for k in range(count if is_wanted else 0):
+            set_matrix(couplings[k].block, _mix(slopes, arrays.jacobians.basis, first + k))
+        for one in range(count if is_wanted else 0):
+            left = couplings[one].position
+            if not start <= left < stop:
+                continue
+            _add_block(band, left, 0, arrays.weight, _mix(slopes, slopes, first + one))
+            own = matrix(couplings[one].block)
+            for other in range(one, one + 1) if band.shape[1] == 3 else range(count):
+                below = couplings[other].position - left
+                if below >= 0:
+                    product = times_transpose(own, matrix(couplings[other].block))
+                    _add_block(band, left, below, -arrays.weight, product)

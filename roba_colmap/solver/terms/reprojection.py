@@ -8,6 +8,7 @@ import numpy as np
 
 from ...support.threads import run
 from ..kernels.schur import (
+    COUPLING,
     CentreArrays,
     Jacobians,
     assemble_tracks,
@@ -43,7 +44,16 @@ class ReducedTracks:
         run(multiply_tracks, NUM_SHARES, self.arrays, x, partial, work=work)
 
     def add_to_band(self, position: np.ndarray, cluster: np.ndarray, band: np.ndarray) -> None:
-        assemble_tracks(self.arrays, position, band)
+        lengths = np.diff(self.arrays.tracks.offsets)
+        run(
+            assemble_tracks,
+            len(band),
+            self.arrays,
+            position,
+            band,
+            work=0 if band.shape[1] == 3 else int(lengths @ lengths) // 20,
+            scratch=lambda: np.empty(lengths.max(), COUPLING),
+        )
 
 
 @dataclass(frozen=True)
