@@ -67,7 +67,8 @@ def _sound_rigs(records: Records) -> dict[int, Rig]:
 
 def _sound_frames(records: Records, rigs: dict[int, Rig]) -> dict[int, Frame]:
     """The frames, as far as their rigs and images bear them out."""
-    frames, taken = {}, set()
+    frames = {}
+    taken = set()
     for frame_id, frame in records.frames.items():
         sensors = rigs[frame.rig_id].sensors if frame.rig_id in rigs else []
         data = []
@@ -87,7 +88,9 @@ def _complete_frames(
     records: Records, rigs: dict[int, Rig], frames: dict[int, Frame]
 ) -> tuple[dict[int, Rig], dict[int, Frame]]:
     """Give every image that is in no frame one of its own, and if need be a rig."""
-    rigs, frames, framed = dict(rigs), dict(frames), _frame_of_image(frames)
+    rigs = dict(rigs)
+    frames = dict(frames)
+    framed = _frame_of_image(frames)
     rig_of_sensor = {sensor: i for i, rig in rigs.items() for sensor in rig.sensors}
     free_rig_ids = (i for i in count(1) if i not in rigs)
     free_frame_ids = (i for i in count(1) if i not in frames)
@@ -97,7 +100,8 @@ def _complete_frames(
         sensor = (CAMERA, image.camera_id)
         if sensor not in rig_of_sensor:
             rig_id = next(free_rig_ids) if image.camera_id in rigs else image.camera_id
-            rigs[rig_id], rig_of_sensor[sensor] = Rig(sensor), rig_id
+            rigs[rig_id] = Rig(sensor)
+            rig_of_sensor[sensor] = rig_id
         pose = image.cam_from_world
         cam_from_rig = rigs[rig_of_sensor[sensor]].sensor_from_rig.get(sensor)
         if pose is not None and cam_from_rig is not None:
@@ -125,7 +129,8 @@ def _sound_points(records: Records, model: Model) -> Points:
             f"point {points.ids[points.point_of_observation[row]]} needs point2D {index} of "
             f"{model.images[image_id].name}, which has {counts[row]}"
         )
-    point2D, rows = model.point2D_of_observation, np.arange(len(counts))
+    point2D = model.point2D_of_observation
+    rows = np.arange(len(counts))
     first_claim = np.full(model.point2D_offsets[-1], len(rows))
     np.minimum.at(first_claim, point2D, rows)
     usable = [np.isfinite(image.points2D).all(axis=1) for image in model.images.values()]

@@ -52,7 +52,8 @@ def read_snapshot(path: Path, read: Callable[[Connection], Result]) -> Result:
 
 def _read_undisturbed(path: Path, read: Callable[[Connection], Result]) -> Result:
     for _ in range(_MAX_NUM_READS):
-        before, has_locks = _traces_of_writers(path), False
+        before = _traces_of_writers(path)
+        has_locks = False
         try:
             connection, has_locks = _connect(path)
             with closing(connection):

@@ -76,7 +76,9 @@ def _read_pairs(
     keypoints: list[np.ndarray],
     min_num_matches: int,
 ) -> Matches:
-    pair_ids, counts, data = array("q"), array("q"), bytearray()
+    pair_ids = array("q")
+    counts = array("q")
+    data = bytearray()
     num_skipped_pairs = num_skipped_matches = 0
     for pair_id, rows, config, blob in steps("Reading pairs", tables.pairs()):
         if len(blob) != 8 * rows:

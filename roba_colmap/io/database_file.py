@@ -68,7 +68,8 @@ class FileTables:
         blobs = " ".join(name if name in present else "NULL" for name in _GEOMETRY_COLUMNS)
         rows = self._select(self._pair_table, "pair_id config", blobs)
         for pair_id, config, *matrices, qvec, tvec, camera1, camera2 in rows:
-            pose, cameras = qvec and tvec and qvec + tvec, (_camera(camera1), _camera(camera2))
+            pose = qvec and tvec and qvec + tvec
+            cameras = _camera(camera1), _camera(camera2)
             yield pair_id, StoredGeometry(config, tuple(matrices), pose, cameras)
 
     def gravity(self) -> Iterator[tuple[int, np.ndarray]]:

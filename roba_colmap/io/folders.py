@@ -63,8 +63,10 @@ def staged(
 
     Existing files are `renamed` in the same step. The folder must be `reserved`.
     """
-    stage, renamed = _new_stage(folder), renamed or {}
-    gone, names = [name for name in {*outdated, *renamed} if os.path.lexists(folder / name)], []
+    stage = _new_stage(folder)
+    renamed = renamed or {}
+    gone = [name for name in {*outdated, *renamed} if os.path.lexists(folder / name)]
+    names = []
     try:
         with ExitStack() as sub_folders:
             try:

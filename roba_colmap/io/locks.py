@@ -11,7 +11,8 @@ from pathlib import Path
 from ..support.progress import activity
 
 _WINDOWS_LOCK_FILE = ".roba-colmap.lock"  # Windows cannot lock a folder.
-_POLL_S, _MAX_NUM_DENIALS = 0.05, 20
+_POLL_S = 0.05
+_MAX_NUM_DENIALS = 20
 
 
 @contextmanager

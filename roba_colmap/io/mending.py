@@ -27,7 +27,8 @@ def with_fitting_tracks(records: Records, folder: Path, suffix: str) -> Records:
         return records
     image_ids = np.array(sorted(records.images))
     claims = [records.images[i].point3D_ids for i in image_ids.tolist()]
-    counts, claimed = np.array([len(ids) for ids in claims]), np.concatenate(claims)
+    counts = np.array([len(ids) for ids in claims])
+    claimed = np.concatenate(claims)
     image = np.searchsorted(image_ids[:-1], points.observations[:, 0])
     exists = (image_ids[image] == points.observations[:, 0]) & (counts[image] > 0)
     in_range = exists & (points.observations[:, 1] < counts[image])
@@ -101,7 +102,8 @@ def _agree(listed: pycolmap.Rigid3d, used: pycolmap.Rigid3d) -> bool:
 
 def _with_poses_of_images(model: Model, records: Records) -> Model:
     """The poses within rigs too, since a tool may have rescaled the model."""
-    rigs, frames = dict(model.rigs), {}
+    rigs = dict(model.rigs)
+    frames = {}
     poses_by_frame = {
         frame_id: {s: records.images[i].cam_from_world for s, i in frame.data if s[0] == CAMERA}
         for frame_id, frame in model.frames.items()
@@ -125,7 +127,8 @@ def _misfit_rad(
 ) -> float:
     """The mean angle between these images' rays and their points; NaN if there is none."""
     step = 1 + len(points.observations) // _MAX_NUM_SAMPLES
-    observations, point = points.observations[::step], points.point_of_observation[::step]
+    observations = points.observations[::step]
+    point = points.point_of_observation[::step]
     order = np.argsort(observations[:, 0])
     image_ids, starts = np.unique(observations[order, 0], return_index=True)
     angles = [np.empty(0)]

@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 import pycolmap
 
-CAMERA, IMU = int(pycolmap.SensorType.CAMERA), int(pycolmap.SensorType.IMU)
+CAMERA = int(pycolmap.SensorType.CAMERA)
+IMU = int(pycolmap.SensorType.IMU)
 Sensor = tuple[int, int]  # Type and id.
 
 
@@ -56,7 +57,8 @@ class Points:
     def new(xyz: np.ndarray, track_lengths: np.ndarray, observations: np.ndarray) -> Points:
         """Black points, numbered from 1."""
         count = len(xyz)
-        ids, black = np.arange(1, count + 1, dtype=np.uint64), np.zeros((count, 3), np.uint8)
+        ids = np.arange(1, count + 1, dtype=np.uint64)
+        black = np.zeros((count, 3), np.uint8)
         return Points(ids, xyz, black, np.full(count, -1.0), track_lengths, observations)
 
     def __len__(self) -> int:
@@ -78,7 +80,8 @@ class Points:
         """By (points,) labels from 0 to below `count`, each numbered anew."""
         if count == 1:
             return [Points.new(self.xyz, self.track_lengths, self.observations)]
-        order, stops = np.argsort(part, kind="stable"), np.cumsum(np.bincount(part, None, count))
+        order = np.argsort(part, kind="stable")
+        stops = np.cumsum(np.bincount(part, None, count))
         rows = np.argsort(np.repeat(part, self.track_lengths), kind="stable")
         row_stops = np.cumsum(np.bincount(part, self.track_lengths, count)).astype(np.int64)
         xyz, lengths = (

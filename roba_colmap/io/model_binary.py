@@ -34,7 +34,8 @@ _OBSERVATION_BYTES = 8
 
 class _Cursor:
     def __init__(self, data: bytes) -> None:
-        self.data, self.offset = data, 0
+        self.data = data
+        self.offset = 0
 
     def skip(self, size: int) -> int:
         """Return where the skipped bytes start."""
@@ -67,9 +68,11 @@ def _camera(cursor: _Cursor, records: Records) -> None:
 def _rig(cursor: _Cursor, records: Records) -> None:
     rig_id, num_sensors = cursor.take("II")
     if num_sensors:
-        reference, poses = make_sensor(*cursor.take("iI")), {}
+        reference = make_sensor(*cursor.take("iI"))
+        poses = {}
         for _ in range(num_sensors - 1):
-            sensor, (has_pose,) = make_sensor(*cursor.take("iI")), cursor.take("B")
+            sensor = make_sensor(*cursor.take("iI"))
+            (has_pose,) = cursor.take("B")
             poses[sensor] = make_pose(cursor.take("7d"), f"rig {rig_id}") if has_pose else None
         records.rigs[check_id(rig_id, "rig", records.rigs)] = Rig(reference, poses)
 
@@ -109,7 +112,9 @@ def _in_headers(track_lengths: np.ndarray) -> np.ndarray:
 def _points(cursor: _Cursor, count: int) -> Points:
     """Only a track's length tells where the next point starts. The rest is read in bulk."""
     read_length = struct.Struct(f"<{_POINT.itemsize - 8}xQ").unpack_from
-    data, stop, header_bytes = cursor.data, cursor.offset, _POINT.itemsize
+    data = cursor.data
+    stop = cursor.offset
+    header_bytes = _POINT.itemsize
     lengths: list[int] = []
     try:
         for _ in range(count):
@@ -120,7 +125,8 @@ def _points(cursor: _Cursor, count: int) -> Points:
     raw = cursor.array(np.dtype(np.uint8), stop - cursor.offset)
     track_lengths = np.array(lengths, np.int64)
     in_headers = _in_headers(track_lengths)
-    headers, observations = raw[in_headers].view(_POINT), raw[~in_headers].view("<u4")
+    headers = raw[in_headers].view(_POINT)
+    observations = raw[~in_headers].view("<u4")
     ids, xyz, colors, errors_px = (headers[name].copy() for name in ("id", "xyz", "color", "error"))
     check_point_ids(ids)
     return Points(ids, xyz, colors, errors_px, track_lengths, observations.reshape(-1, 2))
@@ -193,7 +199,8 @@ def _image_bytes(model: Model) -> Iterator[bytes]:
     for (image_id, image), ids in zip(model.images.items(), model.point_ids(), strict=True):
         pose = pose_values(model.cam_from_world(image_id))
         points2D = np.empty(len(ids), _POINT2D)
-        points2D["xy"], points2D["point3D_id"] = image.points2D, ids
+        points2D["xy"] = image.points2D
+        points2D["point3D_id"] = ids
         yield struct.pack("<I7dI", image_id, *pose, image.camera_id) + encode(image.name) + b"\0"
         yield struct.pack("<Q", len(ids)) + points2D.tobytes()
 
@@ -201,8 +208,11 @@ def _image_bytes(model: Model) -> Iterator[bytes]:
 def _point_bytes(points: Points) -> Iterator[bytes]:
     yield struct.pack("<Q", len(points))
     headers = np.empty(len(points), _POINT)
-    headers["id"], headers["xyz"], headers["color"] = points.ids, points.xyz, points.colors
-    headers["error"], headers["length"] = points.errors_px, points.track_lengths
+    headers["id"] = points.ids
+    headers["xyz"] = points.xyz
+    headers["color"] = points.colors
+    headers["error"] = points.errors_px
+    headers["length"] = points.track_lengths
     in_headers = _in_headers(points.track_lengths)
     raw = np.empty(len(in_headers), np.uint8)
     raw[in_headers] = headers.view(np.uint8)

@@ -31,7 +31,8 @@ def read_model(path: Path) -> Model:
         raise InputError(f"{folder / 'images'}{suffix}: the model has no images")
     if bool(records.rigs) != bool(records.frames):
         warn(f"{folder} has only one of rigs{suffix} and frames{suffix}; it is ignored")
-        records.rigs, records.frames = {}, {}
+        records.rigs = {}
+        records.frames = {}
     if not len(records.points) and any(
         (i.point3D_ids != -1).any() for i in records.images.values()
     ):

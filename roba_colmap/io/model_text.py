@@ -56,14 +56,16 @@ def _integer(word: str) -> int:
 
 class _Fields:
     def __init__(self, words: list[str]) -> None:
-        self._words, self._taken = words, 0
+        self._words = words
+        self._taken = 0
 
     def words(self, count: int | None = None) -> list[str]:
         """The next `count`, or all that are left."""
         stop = len(self._words) if count is None else self._taken + count
         if stop > len(self._words):
             raise ValueError("the line has too few fields")
-        start, self._taken = self._taken, stop
+        start = self._taken
+        self._taken = stop
         return self._words[start:stop]
 
     def numbers(self, count: int | None = None) -> list[float]:
@@ -84,7 +86,8 @@ class _Fields:
 def _camera(line: str, records: Records) -> None:
     fields = _Fields(_split(line))
     camera_id = check_id(fields.integer(), "camera", records.cameras)
-    (model,), (width, height) = fields.words(1), fields.integers(2)
+    (model,) = fields.words(1)
+    width, height = fields.integers(2)
     records.cameras[camera_id] = make_camera(
         camera_id, model.upper(), width, height, fields.numbers()
     )
@@ -94,9 +97,11 @@ def _rig(line: str, records: Records) -> None:
     fields = _Fields(_split(line))
     rig_id, num_sensors = fields.integers(2)
     if num_sensors:
-        reference, poses = fields.sensor(), {}
+        reference = fields.sensor()
+        poses = {}
         for _ in range(num_sensors - 1):
-            sensor, has_pose = fields.sensor(), fields.integer()
+            sensor = fields.sensor()
+            has_pose = fields.integer()
             poses[sensor] = make_pose(fields.numbers(7), f"rig {rig_id}") if has_pose else None
         records.rigs[check_id(rig_id, "rig", records.rigs)] = Rig(reference, poses)
 
@@ -104,7 +109,8 @@ def _rig(line: str, records: Records) -> None:
 def _frame(line: str, records: Records) -> None:
     fields = _Fields(_split(line))
     frame_id, rig_id = fields.integers(2)
-    pose, num_data = make_pose(fields.numbers(7), f"frame {frame_id}"), fields.integer()
+    pose = make_pose(fields.numbers(7), f"frame {frame_id}")
+    num_data = fields.integer()
     data = tuple((fields.sensor(), check_id(fields.integer(), "data")) for _ in range(num_data))
     records.frames[check_id(frame_id, "frame", records.frames)] = Frame(rig_id, pose, data)
 
@@ -131,7 +137,9 @@ def _image(line: str, records: Records) -> None:
     if len(words) <= _NUM_IMAGE_FIELDS:
         raise ValueError("this is neither an image, with ten fields, nor its points, in triples")
     fields = _Fields(words)
-    image_id, pose, camera_id = fields.integer(), fields.numbers(7), fields.integer()
+    image_id = fields.integer()
+    pose = fields.numbers(7)
+    camera_id = fields.integer()
     name = words[-1]
     check_limit(len(encode(name)), "bytes in a name")
     image = ImageRecord(name, camera_id, make_pose(pose, f"image {name}"))
@@ -143,8 +151,11 @@ _PointRow = tuple[int, list[float], list[int], float, list[int]]
 
 def _point(line: str, rows: list[_PointRow]) -> None:
     fields = _Fields(_split(line))
-    point_id, xyz, color = fields.integer(), fields.numbers(3), fields.integers(3)
-    (error,), track = fields.numbers(1), fields.integers()
+    point_id = fields.integer()
+    xyz = fields.numbers(3)
+    color = fields.integers(3)
+    (error,) = fields.numbers(1)
+    track = fields.integers()
     if len(track) % 2 or not all(0 <= value <= 255 for value in color):
         raise ValueError(f"point {point_id} has half a track element or a colour out of range")
     if track and not 0 <= min(track) <= max(track) < 2**32:

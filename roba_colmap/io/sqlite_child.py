@@ -26,7 +26,8 @@ def receive(pipe: BufferedIOBase) -> tuple:
 
 
 def _some_rows(cursor: sqlite3.Cursor) -> list[tuple]:
-    rows, size = [], 0
+    rows = []
+    size = 0
     for row in cursor:
         rows.append(row)
         size += 100 + (len(row[-1]) if isinstance(row[-1], bytes) else 0)  # Blobs come last.

@@ -39,7 +39,8 @@ def duplicate(source: Path, target: Path) -> None:
 
 def switch(stage: Path, outdated: Collection[str]) -> None:
     """The sub-folders of the new files must exist. `settle` completes it."""
-    folder, written = stage.parent, files_below(stage / "new")
+    folder = stage.parent
+    written = files_below(stage / "new")
     present = sorted(name for name in {*written, *outdated} if (folder / name).is_file())
     if not _link_to_old(stage):
         _switch_without_links(stage, present, written)
@@ -115,7 +116,8 @@ def settle(stage: Path) -> list[str]:
 
 def _undo(stage: Path) -> bool:
     """False, and nothing done, if another program has since written files of the same names."""
-    folder, old = stage.parent, stage / "old"
+    folder = stage.parent
+    old = stage / "old"
     names = files_below(old)
     placed = {n.removesuffix(_PLACED): (old / n).read_text() for n in names if n.endswith(_PLACED)}
     backups = [name for name in names if not name.endswith(_PLACED)]
