@@ -106,7 +106,7 @@ def _add_pipeline(parser: _Parser) -> None:
         type=lambda word: BOOLEANS.get(word.lower(), word),
         metavar="{auto,0,1}",
         help="solve for focal length and radial distortion (default: auto, for a database's "
-        "cameras where the matches demand it)",
+        "cameras where that fits the matches clearly better)",
     )
     parser.add_argument(
         "--output_type", type=str.upper, choices=get_args(OutputType), help="default: BIN"
@@ -197,7 +197,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _answer(argv: Sequence[str] | None) -> str:
     words = list(sys.argv[1:] if argv is None else argv)
-    if words[:1] == ["global_mapper"]:  # So that only the program's name changes in a script.
+    if words[:1] == ["global_mapper"]:  # A script then only changes the program's name.
         words[0] = "mapper"
     words, overruled = translate(words) if words[:1] == ["mapper"] else (words, {})
     try:
@@ -225,7 +225,7 @@ def _show(text: str) -> None:
 
 
 def _discard(stream: TextIO) -> None:
-    """Or Python would try again at exit to write what it holds, and complain."""
+    """Drop the buffered text, or Python would try to write it again at exit, and complain."""
     with suppress(OSError), open(os.devnull, "w") as nowhere:
         os.dup2(nowhere.fileno(), stream.fileno())
 
@@ -236,10 +236,10 @@ def run() -> NoReturn:
         # If it is closed, the next file to be opened would take its place.
         if getattr(sys, name) is None:
             setattr(sys, name, open(os.devnull, "r+"))  # noqa: SIM115
-    # Collections scan the half million objects that the imports make, again and again.
+    # Garbage collections scan the half million objects that the imports make, again and again.
     gc.set_threshold(200_000)
     status = main()
-    gc.freeze()  # Likewise at exit.
+    gc.freeze()  # The collection at exit would scan them too.
     try:
         sys.stderr.flush()
     except OSError:

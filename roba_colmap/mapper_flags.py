@@ -19,7 +19,7 @@ _COUNTERPARTS = {
     "num_threads": "num_threads",
     "random_seed": "random_seed",
 }
-# What each of these says with this value is always so.
+# This mapper always behaves as COLMAP does with these values, so it accepts no others.
 _FIXED = {
     "ba_ceres_use_gpu": False,
     "ba_refine_principal_point": False,

@@ -12,7 +12,7 @@ Stage = Literal["rotations", "triangulation", "bundle_adjustment"]
 OutputType = Literal["BIN", "TXT"]
 StrPath = str | os.PathLike[str]
 
-MIN_NUM_MATCHES = 5  # What a relative pose needs.
+MIN_NUM_MATCHES = 5  # A relative pose needs five matches.
 MAX_INT = 2**31 - 1  # COLMAP's options are C ints.
 _MAX_THREADS = 4096
 
@@ -27,7 +27,7 @@ class Options:
 
     refine_intrinsics: bool | Literal["auto"] = "auto"
     """Whether `robust` also solves for focal length and radial distortion. `auto` does so for a
-    database's cameras where the matches demand it, and never for a model's."""
+    database's cameras where that fits the matches clearly better, and never for a model's."""
 
     use_triplets: bool = True
     """Whether `robust` ends with a step on points that three or more images see."""

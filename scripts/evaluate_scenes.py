@@ -98,7 +98,7 @@ def main() -> None:
         parser.error("no sub-folder holds a database.db")
     logging.getLogger("roba_colmap").setLevel(logging.ERROR)
     with colmap_log(False):
-        for scene in scenes:  # So that no timed run compiles a kernel.
+        for scene in scenes:  # These runs compile the kernels, so that no timed run does.
             run_ours(scene, "triangulation")
         results = [
             evaluate(scene, arguments.against) for scene in tqdm(scenes, leave=False, disable=None)

@@ -42,9 +42,8 @@ PUBLISHED = {
     "Pure + planar": (100, 0.045, 0.027),
     "Mixed rotations": (37, 0.17, 0.069),
 }
-DEFAULT = Options(
-    min_num_matches=10, num_threads=1, progress=False
-)  # The paper's threshold for a pair.
+# In the paper, ten inliers make a pair.
+DEFAULT = Options(min_num_matches=10, num_threads=1, progress=False)
 ADAM = replace(DEFAULT, method="adam")
 ABLATIONS = {
     "No square root": replace(ADAM, adam_square_root=False),

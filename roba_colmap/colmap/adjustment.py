@@ -34,7 +34,7 @@ def adjust_jointly(
             config.set_constant_cam_intrinsics(camera_id)
         if camera_id not in free_mounts:
             config.set_constant_sensor_from_rig_pose(camera.sensor_id)
-    if is_metric:  # Fixing a second frame would fight the rig's scale.
+    if is_metric:  # The rig fixes the scale, so the gauge needs only one constant frame.
         config.set_constant_rig_from_world_pose(model.images[image_ids[0]].frame_id)
     else:
         config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
@@ -55,7 +55,7 @@ def _settings(options: Options, robust: bool) -> pycolmap.BundleAdjustmentOption
     ceres.auto_select_solver_type = True
     if not robust:
         ceres.loss_function_type = pycolmap.LossFunctionType.TRIVIAL
-    solver.initial_trust_region_radius = 1e8  # So near the optimum, damping only costs steps.
+    solver.initial_trust_region_radius = 1e8  # Near the optimum, damping only costs steps.
     solver.num_threads = options.num_threads
     solver.function_tolerance = options.ba_function_tolerance
     solver.max_num_iterations = options.ba_max_num_iterations

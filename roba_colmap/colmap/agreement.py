@@ -10,11 +10,12 @@ from ..io.matches import Matches
 from ..io.model import Model
 from .bearings import unproject
 
-# Pairs.
+# We try at most this many pairs, and stop once the second number had enough rays for a test.
 _MAX_NUM_TRIED = 300
 _MAX_NUM_TESTED = 15
-_CONVINCING_LEAD = 3  # Of agreeing pairs over the others. It ends the test early.
-# Of a pair's tracks, and of its matches.
+# The test ends early once the agreeing pairs outnumber the others by this many.
+_CONVINCING_LEAD = 3
+# A pair needs this many tracks and this many matches, and is sampled down to the second number.
 _MIN_NUM_RAYS = 15
 _MAX_NUM_RAYS = 200
 _NUM_ITERATIONS = 12
@@ -26,7 +27,10 @@ _MAX_RATIO = 4.0
 
 
 def count_disagreeing_pairs(model: Model, matches: Matches) -> tuple[int, int]:
-    """How many of how many tested. The matches are over the model's images, in its pixels."""
+    """Return the numbers of disagreeing and of tested pairs.
+
+    The matches are over the model's images, in its pixels.
+    """
     point_ids = model.point_ids()
     verdicts = []
     # A large database's weak pairs are its most common, and share the fewest tracks.

@@ -18,7 +18,8 @@ from .rigs import without_idle_cameras
 
 _Config = pycolmap.TwoViewGeometryConfiguration
 _CONFIGS = {int(config) for config in _Config.__members__.values()}
-_SKIPPED_CONFIGS = {int(_Config.UNDEFINED), int(_Config.MULTIPLE)}  # Unless they store a pose.
+# COLMAP's averaging skips pairs of these configurations, unless they store a pose.
+_SKIPPED_CONFIGS = {int(_Config.UNDEFINED), int(_Config.MULTIPLE)}
 
 
 def _mapper_options(options: Options) -> pycolmap.GlobalPipelineOptions:

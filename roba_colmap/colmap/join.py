@@ -19,7 +19,7 @@ from .quarter_turns import is_sideways, turn_camera, turn_direction, turn_pixels
 
 _NUM_SAMPLES = 16
 _SAME_PX = 0.05  # Text files may round to six digits.
-_MAX_DISTORTION = 0.15  # How far undistortion moves a typical keypoint, in image sizes.
+_MAX_DISTORTION = 0.15  # Undistortion moves a typical keypoint by less, in image sizes.
 
 
 @dataclass(frozen=True)

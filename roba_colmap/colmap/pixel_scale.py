@@ -10,14 +10,14 @@ from ..io.model import Model
 from ..solver.linalg.graphs import group_indices
 from ..support.messages import warn
 
-_NUM_SAMPLES = 100  # Of an image's pixels.
-# Of the points' reprojection errors.
+_NUM_SAMPLES = 100  # Each image gives at most this many keypoints or observations.
+# We look for rescaled cameras if over this share of the points has a larger reprojection error.
 _SUSPICIOUS_PX = 5.0
 _SUSPICIOUS_SHARE = 0.01
 _MIN_NUM_POINTS = 10
 _MIN_FACTOR = 1.05
-_MAX_UNEXPLAINED = 0.3  # The share of the reprojection error that the factor may leave.
-# How far keypoints reach, in image sizes.
+_MAX_UNEXPLAINED = 0.3  # A true factor leaves at most this share of the reprojection error.
+# Keypoints that reach further, in image sizes, are an error. Those that end sooner get a warning.
 _MAX_EXTENT = 1.25
 _MIN_EXTENT = 0.55
 
@@ -58,7 +58,7 @@ def check_scale_of_observations(model: Model) -> None:
 
 
 def _factors(projected: np.ndarray, seen: np.ndarray) -> np.ndarray | None:
-    """They come from the pixels' spread, which a wrong rotation hardly changes."""
+    """The scale factors come from the pixels' spread, which a wrong rotation hardly changes."""
     usable = np.abs(np.hstack([projected, seen])).max(axis=1) < 1e9
     if np.count_nonzero(usable) < _MIN_NUM_POINTS:
         return None

@@ -16,8 +16,8 @@ from .bearings import unproject
 
 _NUM_PAIRS_PER_IMAGE = 3
 _NUM_MATCHES_PER_PAIR = 40
-_CERTAIN_RATIO = 2.5  # How much worse the other turn must fit.
-_VECTOR_PARAMS = (("p2", "p1"), ("sx1", "sy1"))  # Distortions that turn like a vector's x and y.
+_CERTAIN_RATIO = 2.5  # A turn is certain if the other one fits this many times worse.
+_VECTOR_PARAMS = (("p2", "p1"), ("sx1", "sy1"))  # These pairs of distortions turn like a vector.
 
 
 def is_sideways(first: pycolmap.Camera, second: pycolmap.Camera) -> bool:

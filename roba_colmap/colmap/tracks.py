@@ -53,7 +53,7 @@ def matches_from_tracks(observations: Observations, min_num_matches: int) -> Mat
     """Choose pairs that see common points, and give each all the points that it shares."""
     ranges = observations.ranges
     num_images = len(observations.image_ids)
-    # By point, then image. A track may hold an image twice, but a match can use only one.
+    # We sort by point, then image. A track may hold an image twice, but a match can use only one.
     keys = observations.point * num_images + observations.image
     unique = np.unique(keys, return_index=True)[1]
     image = observations.image[unique]

@@ -8,7 +8,7 @@ from ..io.model import Model
 from ..support.messages import warn
 from .reprojection import observation_errors_px, with_current_errors
 
-_NEAR = 0.1  # A reprojection error, in image sizes, that a roughly right pose stays within.
+_NEAR = 0.1  # A roughly right pose has reprojection errors below this share of the image size.
 
 
 def without_lone_points(model: Model, *, quiet: bool = False) -> Model:

@@ -8,10 +8,11 @@ import numpy as np
 from ..colmap.poses import camera_centres, camera_rotations
 from ..io.model import Model
 
-# Settles what a straight path leaves open, and is too weak to outvote anything else.
+# A straight path leaves the roll about it open, so this weak prior prefers upright cameras.
 _UPRIGHT_WEIGHT = 0.01
-_SIDEWAYS_EVIDENCE = 3.0  # How much better the images must fit as portraits, stored on their side.
-_FAR = 3.0  # In median distances. A stray camera counts as if it were no further.
+# The images count as portraits that are stored on their side if that fits this many times better.
+_SIDEWAYS_EVIDENCE = 3.0
+_FAR = 3.0  # A stray camera counts as at most this many median distances away.
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ _MAX_NAMED_IMAGES = 25
 _MAX_NAME_LENGTH = 22
 _MAX_NUM_ARROWS = 100
 _MAX_NAMED_LINKS = 3
-_NEGLIGIBLE = 1e-6  # Below this is rounding, which would stretch a log scale over many decades.
-_MIN_RATIO = 3.0  # Between the ends of a log scale, so that equal values look equal.
+_NEGLIGIBLE = 1e-6  # Smaller values are rounding errors, which would stretch a log scale.
+_MIN_RATIO = 3.0  # A log scale spans at least this ratio, so that equal values look equal.
 _ORANGE = "#c4763a"
 _BLUE = "#1f5f9e"
 _GREY = "#8c8c8c"
@@ -117,7 +117,7 @@ def _draw_arrows(axes: Axes, xy: np.ndarray, directions: np.ndarray) -> None:
 def _draw_dots(axes: Axes, xy: np.ndarray, values: np.ndarray, label: str) -> None:
     from matplotlib.colors import LogNorm
 
-    (x, y) = xy.T
+    x, y = xy.T
     size = float(np.clip(3000 / len(xy), 8, 70))
     if not has_values({label: values}):
         axes.scatter(x, y, s=size, color=_BLUE)
@@ -125,7 +125,7 @@ def _draw_dots(axes: Axes, xy: np.ndarray, values: np.ndarray, label: str) -> No
     if (unknown := np.isnan(values)).any():
         axes.scatter(x[unknown], y[unknown], s=size, marker="x", color=_GREY, label="no value")
     low, high = _limits(values)
-    order = np.argsort(values)[: np.count_nonzero(~unknown)]  # The worst on top.
+    order = np.argsort(values)[: np.count_nonzero(~unknown)]  # The worst are drawn last.
     colors = np.maximum(values[order], low)
     dots = axes.scatter(
         x[order], y[order], s=size, c=colors, norm=LogNorm(low, high), cmap="viridis"

@@ -21,7 +21,7 @@ _IMAGE_NOTES: dict[ImageStatus, str] = {
 }
 _CAMERA_NOTES: dict[CameraStatus, str] = {
     "refined": "refined",
-    "not_demanded": "kept, as the matches demand no change",
+    "not_demanded": "kept, as they already fit the matches",
     "undetermined": "kept, as the matches do not determine them",
     "unsupported": "kept, as such a camera model is not refined",
     "held": "fixed",

@@ -19,15 +19,15 @@ def assemble(records: Records) -> Model:
         if image.name in names:
             raise ValueError(f"two images are named {image.name}")
         names.add(image.name)
-    rigs = _sound_rigs(records)
-    rigs, frames = _complete_frames(records, rigs, _sound_frames(records, rigs))
+    rigs = _valid_rigs(records)
+    rigs, frames = _complete_frames(records, rigs, _valid_frames(records, rigs))
     frame_of_image = _frame_of_image(frames)
     images = {
         i: Image(image.name, image.camera_id, frame_of_image[i], image.points2D, image.gravity)
         for i, image in sorted(records.images.items())
     }
     model = Model(records.cameras, rigs, frames, images)
-    return replace(model, points=_sound_points(records, model)) if len(records.points) else model
+    return replace(model, points=_valid_points(records, model)) if len(records.points) else model
 
 
 def reassemble(model: Model, rigs: dict[int, Rig]) -> Model:
@@ -45,7 +45,7 @@ def _frame_of_image(frames: dict[int, Frame]) -> dict[int, int]:
     }
 
 
-def _sound_rigs(records: Records) -> dict[int, Rig]:
+def _valid_rigs(records: Records) -> dict[int, Rig]:
     """Tools that know nothing of rigs delete cameras and leave the rigs behind."""
 
     def exists(sensor: Sensor) -> bool:
@@ -65,8 +65,8 @@ def _sound_rigs(records: Records) -> dict[int, Rig]:
     return rigs
 
 
-def _sound_frames(records: Records, rigs: dict[int, Rig]) -> dict[int, Frame]:
-    """The frames, as far as their rigs and images bear them out."""
+def _valid_frames(records: Records, rigs: dict[int, Rig]) -> dict[int, Frame]:
+    """Keep only the frames' data that agree with their rigs and images."""
     frames = {}
     taken = set()
     for frame_id, frame in records.frames.items():
@@ -111,8 +111,8 @@ def _complete_frames(
     return rigs, frames
 
 
-def _sound_points(records: Records, model: Model) -> Points:
-    """The points' tracks are believed, as far as the images bear them out."""
+def _valid_points(records: Records, model: Model) -> Points:
+    """Keep the finite points, and the track elements that have a usable 2D point of their own."""
     finite = np.isfinite(records.points.xyz).all(axis=1)
     if not finite.all():
         nowhere = [str(point_id) for point_id in records.points.ids[~finite]]

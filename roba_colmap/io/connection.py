@@ -58,13 +58,13 @@ def _read_undisturbed(path: Path, read: Callable[[Connection], Result]) -> Resul
             connection, has_locks = _connect(path)
             with closing(connection):
                 result = read(connection)
-        except (sqlite3.Error, ValueError):  # A torn state looks like damage.
+        except (sqlite3.Error, ValueError):  # A read during a write looks like damage.
             if has_locks or _traces_of_writers(path) == before:
                 raise
         else:
             if has_locks or _traces_of_writers(path) == before:
                 return result
-            del result  # Or the next reading would need twice the memory.
+            del result  # Otherwise the next reading would need twice the memory.
     raise ValueError("another program keeps changing the database; wait until it has finished")
 
 

@@ -25,7 +25,7 @@ from .records import (
     model_name,
 )
 
-# The second is from 2017. A later COLMAP that opens such a file adds the first, but empty.
+# COLMAP used the second name in 2017. A later COLMAP adds an empty table of the first name.
 _PAIR_TABLES = ("two_view_geometries", "inlier_matches")
 _GEOMETRY_COLUMNS = ("F", "E", "H", "qvec", "tvec", "camera1", "camera2")
 _CAMERA_HEADER = struct.Struct("<IiQQ?Q")  # Id, model, width, height, prior, number of parameters.

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from ..errors import OutputError
 from .locks import remove_if_empty, writing_alone
-from .switch import duplicate, files_below, settle, switch
+from .switch import commit_or_roll_back, duplicate, files_below, switch
 
 _STAGE_PREFIX = ".roba-colmap-"
 
@@ -46,7 +46,7 @@ def reserved(folder: Path) -> Iterator[None]:
     try:
         with _as_output_error(folder), writing_alone(folder):
             for stage in list(folder.glob(f"{_STAGE_PREFIX}*")):
-                _remove_empty_folders(folder, settle(stage))
+                _remove_empty_folders(folder, commit_or_roll_back(stage))
             yield
     except BaseException:
         for path in missing:
@@ -78,7 +78,7 @@ def staged(
                 touched = {(folder / name).parent.resolve() for name in names}
                 for sub_folder in sorted(touched - {folder.resolve()}):
                     sub_folders.enter_context(reserved(sub_folder))
-                # A file without a namesake, such as one of another format, is like its neighbours.
+                # A file that replaces none, as in a new format, takes a neighbour's permissions.
                 neighbours = {(folder / name).parent: folder / name for name in sorted(gone)}
                 for name in written:
                     target = folder / name
@@ -86,9 +86,9 @@ def staged(
                 for old, new in renamed.items():
                     duplicate(folder / old, stage / "new" / new)
                 switch(stage, gone)
-                settle(stage)
+                commit_or_roll_back(stage)
             except BaseException:
-                settle(stage)
+                commit_or_roll_back(stage)
                 raise
     finally:
         _remove_empty_folders(folder, names)
@@ -140,7 +140,7 @@ def _finish(new: Path, target: Path, neighbour: Path) -> None:
                 os.chown(new, status.st_uid, -1)
     if template:
         with suppress(OSError):
-            shutil.copystat(template, new)  # Unlike `copymode`, with Linux's access lists.
+            shutil.copystat(template, new)  # `copymode` would lose Linux's access control lists.
         with suppress(OSError):
             os.utime(new)
 

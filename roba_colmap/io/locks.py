@@ -65,7 +65,7 @@ def _open(path: Path) -> int:
     if sys.platform != "win32":
         return os.open(path, os.O_RDONLY)
     for _ in range(_MAX_NUM_DENIALS):
-        with suppress(PermissionError):  # Also while the last holder is deleting it.
+        with suppress(PermissionError):  # Windows denies access while the file is being deleted.
             return os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
         time.sleep(_POLL_S)
     return os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
@@ -76,7 +76,7 @@ def _acquire(descriptor: int, shared: bool) -> None:
     if sys.platform == "win32":
         import msvcrt
 
-        while True:  # Its blocking mode gives up after ten seconds.
+        while True:  # The blocking mode of `locking` gives up after ten seconds.
             try:
                 msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
                 return

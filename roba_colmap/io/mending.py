@@ -41,7 +41,7 @@ def with_fitting_tracks(records: Records, folder: Path, suffix: str) -> Records:
     named = _tracks_named_by_images(points, image_ids, counts, claimed)
     if len(named.observations) <= max(num_confirmed, np.count_nonzero(exists) / 2):
         return records
-    if np.array_equal(exists, in_range):  # Both could be true.
+    if np.array_equal(exists, in_range):  # Both numberings are possible, so the fit decides.
         poses = {i: image.cam_from_world for i, image in records.images.items()}
         if _misfit_rad(records, points, poses) < _misfit_rad(records, named, poses):
             return records
@@ -95,7 +95,8 @@ def _differing(model: Model, records: Records) -> list[int]:
 
 
 def _agree(listed: pycolmap.Rigid3d, used: pycolmap.Rigid3d) -> bool:
-    shift = math.dist(listed.translation, used.translation)  # NaN, and no objection, without both.
+    # If either translation is unknown, the shift is NaN and only the rotations are compared.
+    shift = math.dist(listed.translation, used.translation)
     moved = shift > _POSE_TOLERANCE * (1.0 + math.hypot(*used.translation))
     return not moved and listed.rotation.angle_to(used.rotation) <= _POSE_TOLERANCE
 

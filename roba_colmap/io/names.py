@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..support.messages import warn
 from .records import blaming
 
-_NOT_UTF8 = "[\udc80-\udcff]"  # As `decode` keeps such bytes.
+_NOT_UTF8 = "[\udc80-\udcff]"  # `decode` keeps invalid bytes as these surrogates.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -73,7 +73,8 @@ def read_lines(path: Path) -> list[str]:
         raise ValueError("no such file")
     data = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and 4 * data[:64].count(0) > len(data[:64]):  # UTF-16 without its mark.
+    # Many zero bytes show UTF-16 that has no byte-order mark.
+    if encoding is None and 4 * data[:64].count(0) > len(data[:64]):
         encoding = "utf-16-be" if data[:64:2].count(0) > data[1:64:2].count(0) else "utf-16-le"
     text = data.decode(encoding) if encoding else decode(data)
     if "\0" in text:

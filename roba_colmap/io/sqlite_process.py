@@ -33,7 +33,7 @@ def endangers_locks(path: os.PathLike[str]) -> bool:
 
 def _is_open(path: os.PathLike[str]) -> bool:
     if sys.platform not in ("linux", "darwin") or not os.path.isdir("/dev/fd"):
-        return True  # There is no telling.
+        return True  # The open files cannot be listed, so we assume that it is among them.
     file = os.stat(path)
     for descriptor in os.listdir("/dev/fd"):
         with suppress(OSError):

@@ -2,10 +2,10 @@
 
 A stage is a hidden sub-folder with the new files in `new/`. No file system renames several files at
 once. So for a moment each name becomes a symbolic link through the stage's link `current`, which is
-switched from `old/` to `new/`. A process killed then leaves links to one whole set, and `settle`
-turns them into files again.
+switched from `old/` to `new/`. A process killed then leaves links to one whole set, and
+`commit_or_roll_back` turns them into files again.
 
-Without symbolic links the files are renamed one by one, and `settle` undoes an unfinished switch.
+Without symbolic links the files are renamed one by one, and an unfinished switch is rolled back.
 """
 
 import os
@@ -38,7 +38,7 @@ def duplicate(source: Path, target: Path) -> None:
 
 
 def switch(stage: Path, outdated: Collection[str]) -> None:
-    """The sub-folders of the new files must exist. `settle` completes it."""
+    """The sub-folders of the new files must exist. `commit_or_roll_back` completes the switch."""
     folder = stage.parent
     written = files_below(stage / "new")
     present = sorted(name for name in {*written, *outdated} if (folder / name).is_file())
@@ -93,7 +93,7 @@ def _rename(source: Path, target: Path) -> None:
     os.replace(source, target)
 
 
-def settle(stage: Path) -> list[str]:
+def commit_or_roll_back(stage: Path) -> list[str]:
     """Leave plain files of one whole set, and remove the stage. Return the names that it had."""
     names = sorted({*files_below(stage / "old"), *files_below(stage / "new")})
     if (stage / "current").is_symlink():

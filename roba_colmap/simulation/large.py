@@ -17,7 +17,7 @@ from .writer import SimulatedPair, SimulatedScene
 
 _WIDTH = 1600
 _HEIGHT = 1200
-_STRETCH = 10.0  # The length of façade that an image sees, from about 12 away.
+_STRETCH = 10.0  # An image sees this length of façade, from a distance of about 12.
 _MIN_MATCHES = 40
 _MAX_MATCHES = 130
 _NOISE_PX = 0.7
@@ -110,7 +110,7 @@ def _match(
         ranges = consecutive_ranges(counts)
         images = np.repeat(pairs, counts, axis=0)
         shift = np.diff(first_point[images])[:, 0]
-        # One point from each of as many equal slices of the overlap, so that none comes twice.
+        # Each match takes a point from its own slice of the overlap, so that none comes twice.
         width = (per_image - shift) // np.repeat(counts, counts)
         point = (np.arange(len(images)) - np.repeat(ranges[:, 0], counts)) * width + rng.integers(
             width

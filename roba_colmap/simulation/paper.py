@@ -15,7 +15,8 @@ from .writer import SimulatedPair, SimulatedScene
 _WIDTH = 640
 _HEIGHT = 480
 _FOCAL_PX = 525.0
-_MAX_TURN_RAD = np.radians(20.0)  # Of the cameras, and of the samples for a relative pose.
+# The cameras, and the samples for a relative pose, turn by at most this angle.
+_MAX_TURN_RAD = np.radians(20.0)
 _NUM_POSE_SAMPLES = 100
 _MIN_COMMON_POINTS = 20
 _MIN_INLIERS = 10
@@ -25,7 +26,7 @@ _INLIER_RAD = 0.02
 @dataclass(frozen=True)
 class Setting:
     num_views: int = 100
-    num_covisible: int = 50  # The points that neighbours share, at least.
+    num_covisible: int = 50  # Neighbours share at least this many points.
     noise_px: float = 1.0
     min_depth: float = 2.0
     max_depth: float = 5.0

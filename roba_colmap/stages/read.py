@@ -1,4 +1,4 @@
-"""Read the inputs into a scene, and answer once what that scene has. Nothing is solved here."""
+"""Read the inputs into a scene, and answer once what that scene has."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -110,7 +110,7 @@ def scene_from_model(
 ) -> Scene:
     """With the database's matches if there is one, else with the model's tracks.
 
-    Only a job that `writes_points` loses those that are unsound, and so says that it drops them.
+    Only a job that `writes_points` loses the invalid points, so only such a job warns of them.
     """
     options = job.options
     had_tracks = bool(len(model.points.observations))

@@ -67,7 +67,7 @@ class Bar:
             return
         with bar.get_lock():
             if total != bar.total:
-                bar.ncols = None  # Only then does a reset widen a widget that had no total.
+                bar.ncols = None  # Otherwise a reset leaves a widget without a total narrow.
                 bar.reset(total)
                 bar.total = total  # A reset takes None to mean the old total.
             bar.n = done or 0
@@ -82,7 +82,7 @@ class Bar:
         self._output.flush()
 
     def close(self) -> None:
-        self._tqdm.total = None  # Or the widget of a loop that converged early would stay, in red.
+        self._tqdm.total = None  # Otherwise the widget of an unfinished loop would stay, in red.
         self._tqdm.close()
         self._output.flush()
 

@@ -90,7 +90,7 @@ def test_good_centres_take_the_drift_out_of_a_video(tmp_path):
     assert errors.mean() < 0.5 * centre_errors(tmp_path / "free", scene.centres).mean()
 
 
-def test_a_roll_that_nothing_settles_is_called_a_guess(tmp_path):
+def test_a_roll_that_nothing_determines_is_called_a_guess(tmp_path):
     save(make_drive(20), tmp_path)
     bad = spoil(tmp_path / "reference", tmp_path / "bad", FAULTS["placeholders"][0])
     assert "roll about their path is a guess" in refine(tmp_path, model=bad).warnings[0]

@@ -97,7 +97,7 @@ def test_a_weak_link_holds_and_is_named(seed, tmp_path):
     assert "match more pairs across them: 000014.jpg to 000015.jpg" in str(report)
 
 
-def test_a_sound_scene_has_no_doubts(clean, tmp_path):
+def test_a_clean_scene_has_no_doubts(clean, tmp_path):
     report = refine(clean, output=tmp_path)
     assert report.converged and report.weak_links == report.warnings == []
     assert report.convergence[0] == report.residual_px.before
