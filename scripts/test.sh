@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Install into .venv, then lint, type-check and test. Arguments go to pytest.
-# Tests on real data run if ROBA_COLMAP_DATA names a folder with scenes/, foreign/ and photos/.
+# Tests on real data run if ROBA_COLMAP_DATA names a folder with scenes/, cases/, foreign/
+# and photos/.
 set -euo pipefail
 [ -z "${ROBA_COLMAP_DATA:-}" ] || ROBA_COLMAP_DATA="$(cd "$ROBA_COLMAP_DATA" && pwd)"
 cd "$(dirname "$0")/.."

@@ -1,5 +1,6 @@
 """The manual against the program: its commands run, and it leaves out no flag or field."""
 
+import inspect
 import re
 from dataclasses import fields
 from pathlib import Path
@@ -11,6 +12,7 @@ from programs import ROOT, blocks, by_pycolmap, run_commands, sections
 from roba_colmap import compare, mapper_flags
 from roba_colmap.cli import main
 from roba_colmap.evaluation import comparison, positions, relative_poses, report
+from roba_colmap.solver.solve import solve_robust
 
 
 def text_of(page):
@@ -53,6 +55,11 @@ def test_every_flag_is_described(command, capsys):
 def test_every_flag_of_colmaps_that_works_is_listed():
     names = {*mapper_flags._COUNTERPARTS, *mapper_flags._FIXED, *mapper_flags._SWITCHES}
     assert names <= set(re.findall(r"`(\w+)`", sections("docs/usage.md")["mapper"]))
+
+
+def test_the_method_page_has_the_solvers_steps_in_their_order():
+    steps = re.findall(r"(?:estimate =|return) (\w+)\(", inspect.getsource(solve_robust))
+    assert re.findall(r"### `(\w+)`", sections("docs/method.md")["The default method"]) == steps
 
 
 def test_every_field_and_status_is_described():
