@@ -19,6 +19,7 @@ from .terms.pairs import PairTerm
 
 
 def terms_of(estimate: Estimate) -> list[Term]:
+    """A new term goes last, and gives `Summands`. `_updated` must store any private unknowns."""
     terms: list[Term] = [estimate.pairs]
     if estimate.groups:
         terms.append(GroupTerm(estimate.groups, estimate.pairs.sigma_px))
@@ -49,7 +50,7 @@ def iterate(
     `Settings` explains the tolerances.
     """
     count = min(count, estimate.max_num_iterations - len(estimate.pairs.history_px))
-    if count < 1:
+    if count < 1:  # The iterations are used up, but new pairs still need their baselines.
         return fit_baselines(estimate, 1)
     estimate = replace(estimate, summands=())
     settings = Settings(count, tolerance, linear_tolerance=linear_tolerance)

@@ -27,6 +27,7 @@ def solve_robust(
 ) -> Estimate:
     """Find the right minimum and the right lenses on few pairs, and then converge on all.
 
+    The backbone is a subset of the dense backbone's pairs, which are a subset of all pairs.
     The first rotations of the frames in the mask `suspect` may be arbitrarily wrong.
     """
     dense_backbone = graph.select(graph.dense_backbone)
@@ -36,13 +37,12 @@ def solve_robust(
     estimate = solve_roughly(estimate)
     estimate = self_calibrate(estimate, always=always_calibrate)
     estimate = refit_panoramas(estimate, always_calibrate=always_calibrate)
-    estimate = extend_to_pairs(estimate, dense_backbone)
-    estimate = iterate(estimate, 1)
+    estimate = extend_to_dense_backbone(estimate, dense_backbone)
     estimate = mark_concentric_pairs(estimate)
     if use_groups:
         estimate = add_groups(estimate)
         estimate = self_calibrate_with_groups(estimate, always=always_calibrate)
-    estimate = extend_to_pairs(estimate, graph)
+    estimate = extend_to_all_pairs(estimate, graph)
     return solve_to_convergence(estimate)
 
 
@@ -55,7 +55,12 @@ def start_on_backbone(
     return fit_baselines(replace(start, max_num_iterations=max_num_iterations), 2)
 
 
-def extend_to_pairs(estimate: Estimate, graph: ViewGraph) -> Estimate:
+def extend_to_dense_backbone(estimate: Estimate, dense_backbone: ViewGraph) -> Estimate:
+    """One iteration gives the new pairs their baselines and median errors."""
+    return iterate(extend_to_all_pairs(estimate, dense_backbone), 1)
+
+
+def extend_to_all_pairs(estimate: Estimate, graph: ViewGraph) -> Estimate:
     """Go on with all pairs of a graph, of which the estimate has some."""
     if len(estimate.graph.pairs) == len(graph.pairs):
         return estimate

@@ -1,7 +1,7 @@
 """The solver's tuning constants, in the order of its steps, each with its reason.
 
 Most are ratios to a statistic of the data, such as the noise. `scripts/sweep_constants.py` shows
-what halving or doubling each one does.
+what halving or doubling each one does. Constants that concern one file stand in that file.
 """
 
 import numpy as np
@@ -212,6 +212,10 @@ RESTART_CHANGE = 0.1
 # A rough and a guessed focal length can give a panorama this much apparent parallax.
 ROUGH_PARALLAX_RAD = np.radians(3.0)
 GUESSED_PARALLAX_RAD = np.radians(15.0)
+# Once no baseline absorbs noise, the residuals of images at one place grow by up to this ratio.
+CONCENTRIC_RESIDUAL_RATIO = 1.1
+# A pair with more parallax than this many times the noise is not even tried as concentric.
+MAX_CONCENTRIC_PARALLAX = 10.0
 # Images stand at one place if this share of their pairs says so. The other pairs may be wrong.
 MIN_AGREEMENT = 0.8
 
@@ -254,7 +258,7 @@ MIN_DIRECTION_DEVIATION = 0.01
 # An image that sees this many points of other images is fixed to them.
 MIN_TIE_POINTS = 3
 # Baselines that meet at a smaller angle do not fix where a part stands.
-MIN_BRACE_RAD = np.radians(5.0)
+MIN_RIGID_ANGLE_RAD = np.radians(5.0)
 # More observations than this no longer move the centres. But each image, and each cut through the
 # images, keeps `MIN_TRACKS` tracks.
 TRACK_BUDGET = 100_000

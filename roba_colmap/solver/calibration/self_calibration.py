@@ -99,23 +99,33 @@ def _try_lenses(fixed: Estimate) -> Trial:
 def _decide(trial: Trial, always: bool) -> tuple[np.ndarray, np.ndarray]:
     """The (cameras, 3) parameters to refine, and the (cameras,) undetermined focal lengths."""
     estimate = trial.estimate
-    lenses = trial.estimate.graph.lenses
     deviation = lens_deviations(estimate)
-    significance = (trial.excess > 1.0) * trial.change / (deviation + 1e-9)
-    evidence = significance.max(axis=1)
-    widespread = _typical(estimate, evidence) > tuning.SIGNIFICANT_OVERALL
-    needed = np.where(lenses.calibrated, evidence > tuning.SIGNIFICANT_CALIBRATED, widespread)
-    needed |= trial.fits_better | always
-    # Noise alone seems to add a little information with every image, so measure it per image.
-    root_images = np.sqrt(_num_images(estimate))
-    vague = deviation[:, 0] * root_images > tuning.MAX_FOCAL_DEVIATION
-    doubt = np.minimum(tuning.SIGNIFICANT_OVERALL * root_images, tuning.ALWAYS_SIGNIFICANT)
-    undetermined = lenses.refinable[:, 0] & vague & (significance[:, 0] <= doubt)
+    # This is the change in standard deviations, where systematic errors do not explain it.
+    sigmas = (trial.excess > 1.0) * trial.change / (deviation + 1e-9)
+    undetermined = _is_focal_undetermined(estimate, deviation[:, 0], sigmas[:, 0])
     # Above flat ground the focal length is open, but the distortion is not.
-    determined = ~undetermined | (significance[:, 1] > tuning.SIGNIFICANT_OVERALL)
-    refined = lenses.refinable & (needed & determined)[:, None]
+    determined = ~undetermined | (sigmas[:, 1] > tuning.SIGNIFICANT_OVERALL)
+    needed = always | trial.fits_better | _is_significant(estimate, sigmas.max(axis=1))
+    refined = estimate.graph.lenses.refinable & (needed & determined)[:, None]
     refined[undetermined, 0] = False
     return refined, undetermined
+
+
+def _is_significant(estimate: Estimate, sigmas: np.ndarray) -> np.ndarray:
+    """(cameras,) bool. A measured lens is judged by itself, and the guessed ones together."""
+    most_changed = _typical(estimate, sigmas) > tuning.SIGNIFICANT_OVERALL
+    calibrated = estimate.graph.lenses.calibrated
+    return np.where(calibrated, sigmas > tuning.SIGNIFICANT_CALIBRATED, most_changed)
+
+
+def _is_focal_undetermined(
+    estimate: Estimate, deviation: np.ndarray, sigmas: np.ndarray
+) -> np.ndarray:
+    """(cameras,) bool. Noise seems to add information with every image, so this is per image."""
+    root_images = np.sqrt(_num_images(estimate))
+    is_uncertain = deviation * root_images > tuning.MAX_FOCAL_DEVIATION
+    min_sigmas = np.minimum(tuning.SIGNIFICANT_OVERALL * root_images, tuning.ALWAYS_SIGNIFICANT)
+    return estimate.graph.lenses.refinable[:, 0] & is_uncertain & (sigmas <= min_sigmas)
 
 
 def _tolerated(estimate: Estimate) -> np.ndarray:

@@ -39,8 +39,10 @@ def find_panoramas(estimate: Estimate, free: np.ndarray) -> np.ndarray:
     if not candidate.any():
         return candidate
     trial = iterate(estimate.freeing(free).with_concentric(candidate), 3)
-    if trial.noise_px > max(2 * estimate.noise_px, 0.9 * trial.pairs.history_px[-2:][0]):
-        return np.zeros_like(candidate)  # The trial is far off, and no longer improves.
+    previous_px = trial.pairs.history_px[-2:][0]
+    is_far_off = trial.noise_px > 2 * estimate.noise_px
+    if is_far_off and trial.noise_px > 0.9 * previous_px:  # It no longer improves.
+        return np.zeros_like(candidate)
     trial = iterate(trial, 6)
     excess = np.log(trial.fits.median_px / estimate.fits.median_px / _tolerated_ratio(estimate, 1))
     return candidate & (group_means(component, excess, weights) < 0.0)
@@ -52,15 +54,16 @@ def mark_concentric_pairs(estimate: Estimate) -> Estimate:
     known = estimate.fits.concentric
     noise_px = np.maximum(estimate.fits.median_px, estimate.noise_px)
     parallax_px = _parallax_rad(estimate) * graph.pair_focal_px
-    still = estimate.consistent & ~known & (parallax_px < 10 * noise_px)
-    if not still.any():
+    unmoved = estimate.consistent & ~known
+    unmoved &= parallax_px < tuning.MAX_CONCENTRIC_PARALLAX * noise_px
+    if not unmoved.any():
         return estimate
-    trial = fit_baselines(estimate.select(still).with_concentric(still[still]), 1)
-    still[still] = trial.fits.median_px / noise_px[still] < _tolerated_ratio(trial, 2)
+    trial = fit_baselines(estimate.select(unmoved).with_concentric(unmoved[unmoved]), 1)
+    unmoved[unmoved] = trial.fits.median_px / noise_px[unmoved] < _tolerated_ratio(trial, 2)
 
-    first, second = connected_components(graph.num_images, graph.pairs[still])[graph.pairs].T
+    first, second = connected_components(graph.num_images, graph.pairs[unmoved])[graph.pairs].T
     within = (first == second) & estimate.consistent
-    agreed = group_means(first, still, within) >= tuning.MIN_AGREEMENT
+    agreed = group_means(first, unmoved, within) >= tuning.MIN_AGREEMENT
     return estimate.with_concentric(known | (within & agreed))
 
 
@@ -73,4 +76,5 @@ def _parallax_rad(estimate: Estimate) -> np.ndarray:
 
 def _tolerated_ratio(estimate: Estimate, num_deviations: float) -> np.ndarray:
     """(pairs,) how much larger chance makes the residual once the baseline cannot absorb noise."""
-    return 1.1 + num_deviations / np.sqrt(np.minimum(estimate.graph.num_matches, BLOCK_SIZE))
+    num_samples = np.minimum(estimate.graph.num_matches, BLOCK_SIZE)
+    return tuning.CONCENTRIC_RESIDUAL_RATIO + num_deviations / np.sqrt(num_samples)

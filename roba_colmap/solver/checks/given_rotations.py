@@ -23,26 +23,27 @@ def replace_contradicted_rotations(given: Estimate, suspect: np.ndarray | None) 
     if suspect is None or not suspect.any():
         return given
     graph = given.graph
-    own = solve_roughly(Estimate.start(graph, average_rotations(graph)))
-    theirs = solve_roughly(replace(given, max_num_iterations=own.max_num_iterations))
-    ours_1from2 = _rig1_from_rig2(own)
-    theirs_1from2 = _rig1_from_rig2(theirs)
+    matched = solve_roughly(Estimate.start(graph, average_rotations(graph)))
+    refined = solve_roughly(replace(given, max_num_iterations=matched.max_num_iterations))
+    matched_1from2 = _rig1_from_rig2(matched)
+    given_1from2 = _rig1_from_rig2(refined)
 
-    limit_px = tuning.GIVEN_FIT_RATIO * np.maximum(own.fits.median_px, own.noise_px)
-    fits = theirs.fits.median_px <= np.minimum(limit_px, own.consistent_px)
+    limit_px = tuning.GIVEN_FIT_RATIO * np.maximum(matched.fits.median_px, matched.noise_px)
+    agrees = refined.fits.median_px <= np.minimum(limit_px, matched.consistent_px)
     # Half a turn about the baseline fits too, but with the points behind a camera.
-    fits &= angles_deg(ours_1from2, theirs_1from2) < 90.0
+    agrees &= angles_deg(matched_1from2, given_1from2) < 90.0
     # Where many pairs fail, the others may only fit a wrong minimum.
     component = graph.component_of_frame[graph.frame_pairs[:, 0]]
-    fits &= group_means(component, ~fits, own.consistent) < tuning.MAX_FAILING_SHARE
-    fits |= ~suspect[graph.frame_pairs].any(axis=1)
-    part = connected_components(graph.num_frames, graph.frame_pairs[fits])
-    bridges = own.consistent & (np.diff(part[graph.frame_pairs])[:, 0] != 0)
+    agrees &= group_means(component, ~agrees, matched.consistent) < tuning.MAX_FAILING_SHARE
+    agrees |= ~suspect[graph.frame_pairs].any(axis=1)
+    part = connected_components(graph.num_frames, graph.frame_pairs[agrees])
+    bridges = matched.consistent & (np.diff(part[graph.frame_pairs])[:, 0] != 0)
     if not bridges.any():
         return given
 
-    relative = np.where(fits[:, None, None], theirs_1from2, ours_1from2)
-    rank = np.where(fits, 2, own.consistent) + graph.num_matches / (graph.num_matches.max() + 1)
+    relative = np.where(agrees[:, None, None], given_1from2, matched_1from2)
+    tie_break = graph.num_matches / (graph.num_matches.max() + 1)
+    rank = np.where(agrees, 2, matched.consistent) + tie_break
     rotations = level(graph, chain_along_tree(graph, relative, rank), graph.component_of_frame)
     # The report's first residual is that of the given rotations.
     given = replace(given, pairs=replace(given.pairs, history_px=(given.noise_px,)))

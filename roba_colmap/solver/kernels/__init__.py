@@ -1,1 +1,1 @@
-"""The compiled inner loops. Their plain NumPy references are in the tests."""
+"""The compiled inner loops."""

@@ -47,7 +47,7 @@ def solve_lm(
             damping = max(10 * damping, 1e-6)
             continue
         rig_from_world = candidate
-        (eigenvalues, gradients, hessians) = linearized
+        eigenvalues, gradients, hessians = linearized
         costs.append(cost)
         damping = max(damping / 100, MIN_DAMPING)
         if costs[-2] - cost < _MIN_RELATIVE_GAIN * cost:

@@ -34,7 +34,8 @@ def normalized(centres: np.ndarray, part: np.ndarray) -> np.ndarray:
 def find_loose_parts(graph: ViewGraph, baselines: Baselines, centres: np.ndarray) -> np.ndarray:
     """(images,) labels of the parts that could grow or slide against the largest; else -1.
 
-    No pair ties their depths to the others', and the pairs that lead to them do not brace them.
+    No pair ties their depths to the others', and the baselines that lead to them are not parallel
+    rigid: their directions leave a shift or a change of scale open.
     """
     count = graph.num_images
     part = connected_components(count, graph.pairs[baselines.carries_scale])
@@ -46,10 +47,10 @@ def find_loose_parts(graph: ViewGraph, baselines: Baselines, centres: np.ndarray
     moves = np.concatenate([np.tile(np.eye(3), (len(ends), 1, 1)), offsets[ends, None]], axis=1)
     resisted = np.cross(moves, directions[:, None])
     sizes = np.bincount(part)
-    braces = np.zeros((len(sizes), 4, 4))
-    np.add.at(braces, part[ends], resisted @ resisted.mT)
-    braces[sizes == 1, 3, 3] = 1.0  # One image has no size of its own.
-    loose = np.linalg.eigvalsh(braces)[:, 0] < tuning.MIN_BRACE_RAD**2
+    stiffness = np.zeros((len(sizes), 4, 4))
+    np.add.at(stiffness, part[ends], resisted @ resisted.mT)
+    stiffness[sizes == 1, 3, 3] = 1.0  # One image has no size of its own.
+    loose = np.linalg.eigvalsh(stiffness)[:, 0] < tuning.MIN_RIGID_ANGLE_RAD**2
 
     by_size = np.argsort(-sizes[part], kind="stable")
     component = connected_components(count, graph.pairs)

@@ -111,7 +111,8 @@ def assemble_rigs(
 
     `part` labels the images that pairs join, and `component` those that pairs and frames join.
     """
-    centres, placed = centres.copy(), np.isfinite(centres[:, 0])
+    centres = centres.copy()
+    placed = np.isfinite(centres[:, 0])
     for images in sorted(group_indices(component), key=len, reverse=True):
         images = images[placed[images]]
         frames = mounts.frame_of_image[images]
