@@ -70,6 +70,26 @@ def test_evaluate_dropped_pairs(work):
     assert row[1].strip() == "work" and float(row[3]) < 1.0
 
 
+def test_stress(work, tmp_path_factory):
+    captures = tmp_path_factory.mktemp("captures")
+    cases = tmp_path_factory.mktemp("cases")
+    belied = shutil.copytree(work, cases / "belied")
+    write(perturb(pycolmap.Reconstruction(work / "reference"), 20.0), belied / "reference")
+    command = ROOT / "scripts/stress.py", work.parent, captures, "--cases", cases
+    command += "--kinds", "shuffled"
+    assert python(*command, "--make_only").startswith("2 captures")
+    out = python(*command, "--mappers", "global", "--time_limit", "0.01")
+    assert "| **Total** | 2 | 0 | 0 | 0 | 0 | 2 |" in out
+
+    out = python(*command, "--mappers", "ours", "global")
+    assert out.count("| shuffled | 1 | 1 | 0 | 0 | 0 | 0 |") == 2
+    assert out.count("| case belied | 1 | 0 | 0 | 1 | 0 | 0 |") == 2
+    assert "| COLMAP, global | 2 |" in out and ": silently wrong (model 0" in out
+    # With no time to run, only what was kept can give a result.
+    out = python(*command, "--mappers", "global", "--time_limit", "0.01")
+    assert "| **Total** | 2 | 1 | 0 | 1 | 0 | 0 |" in out
+
+
 def test_evaluate_simulation():
     out = python(
         ROOT / "scripts/evaluate_simulation.py", "--num_runs", "2", "--settings", "Fewer views"
