@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError, OptionError
 from ..options import Options
+from ..solver.checks.given_rotations import GivenPoses
 from ..solver.graph.view_graph import Lenses, ViewGraph
 from ..solver.linalg.rotations import exp, inverse, log
 from ..stages.job import running
@@ -59,7 +60,8 @@ def solve_rotations(
             raise InputError(
                 f"no pair has min_num_matches = {job.options.min_num_matches} usable matches"
             )
-        return solve(graph, exp(log(start)), job.options).estimate.rig_from_world
+        given = GivenPoses(exp(log(start)), suspect=np.zeros(len(start), bool))
+        return solve(graph, given.rig_from_world, job.options, given).estimate.rig_from_world
 
 
 def _array(value: ArrayLike, name: str, item_shape: tuple[int, ...], dtype: type) -> np.ndarray:

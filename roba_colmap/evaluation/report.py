@@ -1,6 +1,7 @@
 """What a refinement did. These classes are the format of `report.json`, field for field."""
 
 import json
+from collections import Counter
 from dataclasses import dataclass, field, is_dataclass
 from typing import Any, Generic, Literal, TypeVar
 
@@ -10,6 +11,7 @@ from .alignment import RotationErrors
 Value = TypeVar("Value")
 
 ImageStatus = Literal["ok", "weak", "contradicts", "unconstrained", "unmatched", "unpositioned"]
+PairRejection = Literal["static", "contradicted", "unconfirmed", "inconsistent"]
 CameraStatus = Literal["refined", "not_demanded", "undetermined", "unsupported", "held"]
 
 _IMAGE_NOTES: dict[ImageStatus, str] = {
@@ -60,6 +62,7 @@ class ImageReport:
     error_before_deg: float | None  # Against the reference, after L1 alignment.
     error_after_deg: float | None
     replaced: bool = False  # Its given rotation contradicted the matches, and was not used.
+    doubtful: bool = False  # It is in a model, but its pose there may be far off.
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,16 @@ class WeakLink:
     name2: str
     num_matches: int
     uncertainty_deg: float  # Of the two images' relative rotation.
+
+
+@dataclass(frozen=True)
+class RejectedPair:
+    """A pair that the input has verified, and that the result does not use."""
+
+    name1: str
+    name2: str
+    reason: PairRejection
+    num_matches: int
 
 
 @dataclass(frozen=True)
@@ -113,6 +126,7 @@ class Report:
     version: str = ""
     inputs: dict[str, str] = field(default_factory=dict)  # By the names of the flags.
     options: dict[str, Any] = field(default_factory=dict)
+    rejected_pairs: list[RejectedPair] = field(default_factory=list)
 
     def to_json(self) -> str:
         """The content of `report.json`."""
@@ -128,6 +142,9 @@ class Report:
             (label, f"{usage.used} used, {usage.dropped} dropped")
             for label, usage in counts.items()
         ]
+        reasons = Counter(pair.reason for pair in self.rejected_pairs)
+        if reasons:
+            rows.insert(2, ("", ", ".join(f"{n} {reason}" for reason, n in reasons.items())))
         if self.num_matches_without_bearing:
             rows.append(
                 ("", f"{self.num_matches_without_bearing} of those for having no valid bearing")
@@ -156,6 +173,8 @@ class Report:
                 text += f"\n{note}: {printable(listing(names))}"
         if names := [image.name for image in self.images if image.replaced]:
             text += f"\nRotations replaced: {printable(listing(names))}"
+        if names := [image.name for image in self.images if image.doubtful]:
+            text += f"\nDoubtful: {printable(listing(names))}"
         if self.weak_links:
             links = [f"{link.name1} to {link.name2}" for link in self.weak_links]
             text += f"\nWeak links, so match more pairs across them: {printable(listing(links))}"

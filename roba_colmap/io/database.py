@@ -2,9 +2,10 @@
 
 import os
 from array import array
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pycolmap
@@ -27,7 +28,7 @@ _Tables: TypeAlias = FileTables | ObjectTables
 
 PAIR_ID_BASE = 2147483647  # A pair's id is this times the smaller image id, plus the larger.
 _Config = pycolmap.TwoViewGeometryConfiguration
-_UNUSABLE_CONFIGS = (int(_Config.DEGENERATE), int(_Config.WATERMARK))
+Result = TypeVar("Result")
 
 
 def label_of(source: DatabaseSource) -> Path:
@@ -40,12 +41,19 @@ def label_of(source: DatabaseSource) -> Path:
 
 
 def read_database(
-    source: DatabaseSource, min_num_matches: int, *, gravity: bool = False, geometries: bool = False
+    source: DatabaseSource,
+    min_num_matches: int,
+    *,
+    gravity: bool = False,
+    geometries: bool = False,
+    watermarks: bool = False,
 ) -> tuple[Model, Matches]:
     """Its cameras, rigs and images, without poses, and its verified pairs.
 
-    On request, the images come with their gravity and the pairs with their stored geometry.
+    On request, the images come with their gravity and the pairs with their stored geometry, and the
+    pairs that COLMAP took for watermarks are included.
     """
+    unusable = {int(_Config.DEGENERATE), *([] if watermarks else [int(_Config.WATERMARK)])}
 
     def read(tables: _Tables) -> tuple[Model, Matches]:
         records = tables.records()
@@ -55,12 +63,35 @@ def read_database(
         model = assemble(records)
         keypoints = dict.fromkeys(records.images, np.empty((0, 2), np.float32))
         keypoints.update((i, rows[:, :2].copy()) for i, rows in tables.keypoints(records))
-        matches = _read_pairs(tables, list(keypoints), list(keypoints.values()), min_num_matches)
+        matches = _read_pairs(tables, keypoints, min_num_matches, unusable)
         if not len(matches.pairs):
             raise ValueError(_missing_step(tables, matches, min_num_matches))
         _check_indices(matches, records)
         return model, replace(matches, geometries=dict(tables.geometries() if geometries else ()))
 
+    return _read_tables(source, read)
+
+
+def read_raw_matches(
+    source: DatabaseSource, matches: Matches, pairs: np.ndarray
+) -> list[np.ndarray]:
+    """The (n, 2) matches that the pairs at these indices had before verification, if any."""
+
+    def read(tables: _Tables) -> list[np.ndarray]:
+        runs = []
+        for images in matches.pairs[pairs].tolist():
+            first, second = (matches.image_ids[image] for image in images)
+            blob = tables.raw_matches(PAIR_ID_BASE * first + second)
+            indices = np.frombuffer(blob, np.uint32, len(blob) // 8 * 2).reshape(-1, 2)
+            # They are only a second source, so damaged ones count as absent.
+            fit = np.all(indices < [len(matches.keypoints[image]) for image in images])
+            runs.append(indices if fit else indices[:0])
+        return runs
+
+    return _read_tables(source, read)
+
+
+def _read_tables(source: DatabaseSource, read: Callable[[_Tables], Result]) -> Result:
     if not isinstance(source, pycolmap.Database):
         return read_snapshot(label_of(source), lambda connection: read(FileTables(connection)))
     try:
@@ -71,11 +102,10 @@ def read_database(
 
 
 def _read_pairs(
-    tables: _Tables,
-    image_ids: list[int],
-    keypoints: list[np.ndarray],
-    min_num_matches: int,
+    tables: _Tables, by_image_id: dict[int, np.ndarray], min_num_matches: int, unusable: set[int]
 ) -> Matches:
+    image_ids = list(by_image_id)
+    keypoints = list(by_image_id.values())
     pair_ids = array("q")
     counts = array("q")
     data = bytearray()
@@ -87,7 +117,7 @@ def _read_pairs(
             raise ValueError(
                 f"{rows} matches of images {first} and {second} do not fit {len(blob)} bytes"
             )
-        if rows >= min_num_matches and config not in _UNUSABLE_CONFIGS:
+        if rows >= min_num_matches and config not in unusable:
             pair_ids.append(pair_id)
             counts.append(rows)
             data += blob

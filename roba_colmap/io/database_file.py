@@ -1,8 +1,9 @@
-"""The tables of a database file of any COLMAP version, but for descriptors and raw matches."""
+"""The tables of a database file of any COLMAP version, but for the descriptors."""
 
 import struct
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,16 @@ class FileTables:
 
     def pairs(self) -> Iterator[tuple[int, int, int, bytes]]:
         return self._select(self._pair_table, "pair_id rows config", "data")
+
+    def raw_matches(self, pair_id: int) -> bytes:
+        if not self._has_raw_table:
+            return b""
+        query = f"SELECT ifnull(CAST(data AS BLOB), x'') FROM matches WHERE pair_id = {pair_id:d}"
+        return b"".join(blob for (blob,) in self._connection.execute(query))
+
+    @cached_property
+    def _has_raw_table(self) -> bool:
+        return {"pair_id", "data"} <= columns_of(self._connection, "matches")
 
     def geometries(self) -> Iterator[tuple[int, StoredGeometry]]:
         present = columns_of(self._connection, self._pair_table)

@@ -48,6 +48,9 @@ class ObjectTables:
             matches = pair.inlier_matches
             yield pair_id, len(matches), int(pair.config), matches.tobytes()
 
+    def raw_matches(self, pair_id: int) -> bytes:
+        return self._database.read_matches(*pycolmap.pair_id_to_image_pair(pair_id)).tobytes()
+
     def geometries(self) -> Iterator[tuple[int, StoredGeometry]]:
         for pair_id, pair in self._pairs.items():
             matrices = tuple(b"" if m is None else m.tobytes() for m in (pair.F, pair.E, pair.H))

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pycolmap
 
+from ..support.ranges import consecutive_ranges
+
 
 class StoredGeometry(NamedTuple):
     """What a database holds on a pair besides its matches. Tools fill it with placeholders, or
@@ -38,6 +40,18 @@ class Matches:
             ranges=self.ranges[kept],
             num_skipped_pairs=self.num_skipped_pairs + int(np.count_nonzero(~kept)),
             num_skipped_matches=self.num_skipped_matches + int(np.diff(self.ranges[~kept]).sum()),
+        )
+
+    def with_matches(self, pairs: np.ndarray, counts: np.ndarray, indices: np.ndarray) -> Matches:
+        """The pairs at these indices get these numbers of other matches, which follow each other."""
+        ranges = self.ranges.copy()
+        ranges[pairs] = len(self.indices) + consecutive_ranges(counts)
+        num_lost = np.maximum(np.diff(self.ranges[pairs])[:, 0] - counts, 0).sum()
+        return replace(
+            self,
+            ranges=ranges,
+            indices=np.concatenate([self.indices, indices], dtype=np.uint32),
+            num_skipped_matches=self.num_skipped_matches + int(num_lost),
         )
 
     def keep_pairs_among(self, images: Sequence[int]) -> Matches:

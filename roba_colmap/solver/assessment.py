@@ -19,6 +19,7 @@ class Assessment:
     uncertainty_deg: np.ndarray  # (images,) NaN if nothing constrains the image.
     contradicts: np.ndarray  # (images,) bool.
     weak: np.ndarray  # (images,) bool.
+    unconfirmed: np.ndarray  # (images,) bool.
     weak_links: np.ndarray  # Indices of pairs, the weakest first.
     link_uncertainty_deg: np.ndarray  # Of their relative rotations.
 
@@ -49,6 +50,7 @@ def assess(estimate: Estimate, seed: int) -> Assessment:
         uncertainty_deg=uncertainty_deg,
         contradicts=inlier_share < tuning.CONTRADICTION_RATIO * np.nanmedian(inlier_share),
         weak=uncertainty_deg > weak_above_deg,
+        unconfirmed=np.zeros(graph.num_images, bool),
         weak_links=weak_links,
         link_uncertainty_deg=link_uncertainty_deg,
     )

@@ -14,10 +14,19 @@ from .graph.view_graph import ViewGraph
 from .kernels.matches import BLOCK
 from .kernels.sampson import PairFits, mark_inliers
 from .linalg.graphs import connected_components
+from .positioning.baselines import Baselines, measure_baselines
 from .problem.parameters import Parameters
 from .problem.summands import Summands
 from .structure.groups import Groups
 from .terms.pairs import PairTerm
+
+
+@dataclass(frozen=True)
+class Links:
+    """Few pairs, whose baselines can be chained. Each is consistent and has parallax."""
+
+    graph: ViewGraph  # It believes only their inliers.
+    baselines: Baselines
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,8 @@ class Estimate:
     gravity_sigma_rad: float | None = None  # With it, the gravity readings are a term of the cost.
     # (frames, 3) how far freeing the fixed lenses too would turn the frames.
     sensitivity_rad: np.ndarray | float = 0.0
+    # (images,) bool: another reading of the matches, about as good, would move them.
+    undecided: np.ndarray | bool = False
     max_num_iterations: int = 1000  # Of all solves together.
     converged: bool = False  # Whether the last solve did.
     summands: tuple[Summands, ...] = ()  # Of each term before the last step, the pairs' first.
@@ -86,6 +97,28 @@ class Estimate:
     def component_of_frame(self) -> np.ndarray:
         """(frames,) labels of the parts that the consistent pairs connect."""
         return connected_components(self.graph.num_frames, self.graph.frame_pairs[self.consistent])
+
+    @cached_property
+    def inliers(self) -> Estimate:
+        return self.with_inliers_only(self.pairs.inlier_px)
+
+    @cached_property
+    def links(self) -> Links | None:
+        """There are none if no pair has parallax."""
+        backbone = self.inliers.graph.backbone
+        links = self.inliers.select(backbone[~self.inliers.fits.concentric[backbone]])
+        if not len(links.graph.pairs):
+            return None
+        args = self.cam_from_world, links.fits.baselines, self.noise_px
+        return Links(links.graph, measure_baselines(links.graph, *args))
+
+    def within(self, graph: ViewGraph) -> Estimate:
+        """Keep the pairs that a check has left in the graph, and its record of the others."""
+        if graph.rejections is self.graph.rejections:
+            return self
+        kept = self.select(np.isin(self.graph.pair_index, graph.pair_index))
+        own = replace(kept.graph, rejections=graph.rejections)
+        return replace(kept, pairs=replace(kept.pairs, graph=own))
 
     def select(self, pairs: np.ndarray) -> Estimate:
         """The same estimate, on the pairs in a mask or in ascending indices."""

@@ -1,15 +1,19 @@
 """The default method, from rough rotations to converged ones. docs/method.md has the same steps."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .calibration.self_calibration import self_calibrate, self_calibrate_with_groups
 from .checks.concentric import mark_concentric_pairs, refit_panoramas
-from .checks.given_rotations import replace_contradicted_rotations
+from .checks.duplicate_structure import resolve_duplicate_structure
+from .checks.given_rotations import GivenPoses, replace_contradicted_rotations
+from .checks.weak_bridges import reject_weak_bridges
 from .estimate import Estimate
 from .graph.gravity import level
 from .graph.view_graph import ViewGraph
+from .initial.start import average_rotations
 from .linalg.graphs import connected_components
 from .refinement import add_gravity, fit_baselines, iterate, solve_roughly, solve_to_convergence
 from .terms.pairs import PairTerm
@@ -20,14 +24,48 @@ def solve_robust(
     graph: ViewGraph,
     rig_from_world: np.ndarray,
     *,
-    suspect: np.ndarray | None = None,
+    given: GivenPoses | None = None,
     always_calibrate: bool = False,
     use_groups: bool = True,
     max_num_iterations: int = 100,
 ) -> Estimate:
-    """Find the right minimum and the right lenses on few pairs, and then converge on all.
+    """Find the right minimum, lenses and pairs on a part of the graph, and then converge on all.
 
-    The backbone is a subset of the dense backbone's pairs, which are a subset of all pairs.
+    `rig_from_world` is the start: the given rotations, or else an average of the pairs'.
+    """
+    solve = partial(
+        solve_on_backbones, always_calibrate=always_calibrate, max_num_iterations=max_num_iterations
+    )
+
+    def solve_reading(core: ViewGraph) -> Estimate:
+        rough = solve(core, average_rotations(core))
+        return solve_roughly(add_groups(rough)) if use_groups else rough
+
+    def restart(admitted: ViewGraph) -> Estimate:
+        if given:
+            return solve(admitted, rig_from_world, np.ones(graph.num_frames, bool))
+        return solve(admitted, average_rotations(admitted))
+
+    estimate = solve(graph, rig_from_world, given.suspect if given else None)
+    estimate, graph = resolve_duplicate_structure(estimate, graph, given, solve_reading, restart)
+    estimate, graph = reject_weak_bridges(estimate, graph)
+    if use_groups:
+        estimate = add_groups(estimate)
+        estimate = self_calibrate_with_groups(estimate, always=always_calibrate)
+    estimate = extend_to_all_pairs(estimate, graph)
+    return solve_to_convergence(estimate)
+
+
+def solve_on_backbones(
+    graph: ViewGraph,
+    rig_from_world: np.ndarray,
+    suspect: np.ndarray | None = None,
+    *,
+    always_calibrate: bool,
+    max_num_iterations: int,
+) -> Estimate:
+    """The backbone is a subset of the dense backbone's pairs, which are a subset of all pairs.
+
     The first rotations of the frames in the mask `suspect` may be arbitrarily wrong.
     """
     dense_backbone = graph.select(graph.dense_backbone)
@@ -38,12 +76,7 @@ def solve_robust(
     estimate = self_calibrate(estimate, always=always_calibrate)
     estimate = refit_panoramas(estimate, always_calibrate=always_calibrate)
     estimate = extend_to_dense_backbone(estimate, dense_backbone)
-    estimate = mark_concentric_pairs(estimate)
-    if use_groups:
-        estimate = add_groups(estimate)
-        estimate = self_calibrate_with_groups(estimate, always=always_calibrate)
-    estimate = extend_to_all_pairs(estimate, graph)
-    return solve_to_convergence(estimate)
+    return mark_concentric_pairs(estimate)
 
 
 def start_on_backbone(

@@ -6,12 +6,10 @@ from typing import cast
 import numpy as np
 from scipy import sparse
 
-from ..support.threads import meanwhile
 from . import tuning
 from .estimate import Estimate
 from .graph.blocks import Intrinsics, Rotations
 from .graph.view_graph import ViewGraph
-from .positioning.baselines import measure_baselines
 from .positioning.grouping import find_groups
 from .problem.levenberg_marquardt import Settings, minimize
 from .problem.parameters import Parameters
@@ -24,16 +22,12 @@ _NUM_SAMPLES = 16
 
 def add_groups(estimate: Estimate) -> Estimate:
     """Each group starts from its pairs' baselines. Pairs without parallax link no group."""
-    inliers = estimate.with_inliers_only(estimate.pairs.inlier_px)
-    backbone = inliers.graph.backbone
-    links = inliers.select(backbone[~inliers.fits.concentric[backbone]])
-    if len(links.graph.pairs) < 2:
+    links = estimate.links
+    if links is None or len(links.graph.pairs) < 2:
         return estimate
-    cam_from_world = estimate.cam_from_world
-    tracks = meanwhile(build_tracks, inliers.graph)
-    baselines = measure_baselines(links.graph, cam_from_world, links.fits.baselines, links.noise_px)
+    tracks = build_tracks(estimate.inliers.graph)
     first_px = tuning.FIRST_ERROR_RATIO * estimate.noise_px
-    groups = find_groups(links.graph, cam_from_world, baselines, tracks(), first_px)
+    groups = find_groups(links.graph, estimate.cam_from_world, links.baselines, tracks, first_px)
     if groups is None:
         return estimate
     groups = fit_group_centres(groups, estimate.graph, estimate.rig_from_world)

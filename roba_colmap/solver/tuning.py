@@ -6,6 +6,23 @@ what halving or doubling each one does. Constants that concern one file stand in
 
 import numpy as np
 
+# ---- Static and pairwise keypoints
+
+# A match is still if its two keypoints lie this near to each other in the frame.
+STILL_PX = 2.0
+# A keypoint is static if it stays put in this many pairs for each one in which it moves.
+STATIC_RATIO = 3
+# A camera stood still if this share of the keypoints that move in other pairs stays put.
+MIN_STILL_SHARE = 0.2
+# Fewer static keypoints in an image than this cannot make a pair.
+MIN_STATIC_KEYPOINTS = 8
+# This share of still matches may have decided a pair's verification.
+MIN_MISLEADING_SHARE = 0.2
+# Keypoints are pairwise if under this share of them is in two pairs. Detectors give over 0.1.
+MAX_PAIRWISE_SHARE = 0.01
+# Pairwise keypoints this near to each other show one point.
+SAME_SPOT_PX = 1.0
+
 # ---- Relative poses
 
 # A relative pose is fitted to this many matches. The refinement later uses all of them.
@@ -117,6 +134,48 @@ ROUGH_TOLERANCE = 0.6
 TOLERANCE_SMALL = 0.08
 TOLERANCE_LARGE = 1.0
 MAX_SMALL_MATCHES = 2_000_000
+
+# ---- Duplicate structure
+
+# A first estimate contradicts a pair whose baseline misses the centres by this share of its length.
+MAX_BASELINE_MISS = 0.5
+# A contradicted pair is a rival if it has one over this much of the trust in the weakest pair that
+# it could replace. Consecutive images get this factor as a bonus.
+RIVAL_RATIO = 6.0
+# A pair belongs to a tree's reading if the tree's pairs chain this share of its matches too.
+MIN_CHAINED_SHARE = 0.15
+# A pair agrees with a reading if each image's points miss the other's rays by at most this angle.
+MAX_MISS_RAD = np.radians(1.0)
+# It also does if drift explains the miss: up to this share of the path between its images, and up
+# to this angle.
+MAX_DRIFT = 0.1
+MAX_DRIFT_DEG = 15.0
+# Each rival costs a solve, and each cut that is weighed for it a pass over the patches.
+MAX_RIVALS = 4
+MAX_CUTS = 32
+# One pair can be trusted by chance, so a join is also judged by the sum of this many.
+NUM_JOINING_PAIRS = 3
+# A patch has at least this many points, so that a true pair rarely misses all of them.
+MIN_PATCH_POINTS = 8
+MAX_PATCH_GRID = 12
+# A patch should be matched from a viewpoint that is this share as far as one that it is matched from.
+MAX_REACH_SHARE = 0.75
+# The share of patches that are found starts from this one, which counts as this many patches.
+PRIOR_FOUND_SHARE = 0.6
+NUM_PRIOR_PATCHES = 10
+# The logarithm of that share counts this many times as much as that of the trust.
+MISSING_MATCH_WEIGHT = 5.0
+# A rival must win by the first log odds. Under the second, either way, the choice is doubtful.
+TREE_LOG_ODDS = 0.7
+DECISIVE_LOG_ODDS = 2.0
+# The doubt spares a side of the cut that has this share of the images.
+STANDING_SHARE = 2 / 3
+
+# ---- Weak bridges
+
+# A pair needs no confirmation if it has this many inliers, and this share of its images' best pairs'.
+MIN_THICK_MATCHES = 50
+MIN_THICK_SHARE = 0.1
 
 # ---- The baselines' lengths
 

@@ -1,5 +1,6 @@
 """From a scene's keypoints to the bearings of a view graph."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from ..colmap.bearings import build_view_graph
 from ..colmap.poses import camera_rotations
 from ..errors import InputError
 from ..options import MIN_NUM_MATCHES, Options
+from ..solver.checks.given_rotations import GivenPoses
 from ..solver.graph.view_graph import ViewGraph
 from ..solver.solve import solve_robust
 from .read import Scene
@@ -26,8 +28,8 @@ def in_own_pixels(scene: Scene) -> Scene:
     graph = build_view_graph(cameras, scene.matches, free_lenses=True)
     graph = graph.select(graph.num_matches >= MIN_NUM_MATCHES)
     if len(graph.pairs):
-        everything = np.ones(len(cameras), bool)
-        graph = solve_robust(graph, camera_rotations(model), suspect=everything).graph
+        given = GivenPoses(camera_rotations(model), suspect=np.ones(len(cameras), bool))
+        graph = solve_robust(graph, given.rig_from_world, given=given).graph
     bearings = np.split(graph.bearings.astype(np.float64), graph.keypoint_offsets[1:-1])
     keypoints = [
         model.camera_of(i).img_from_cam(rays) if len(rays) else rays[:, :2]
@@ -47,12 +49,20 @@ def view_graph_of(scene: Scene, options: Options) -> tuple[ViewGraph, int]:
     """The graph, with a frame for each image, and how many matches had no bearing."""
     cameras = [scene.model.camera_of(i) for i in scene.model.images]
     graph = build_view_graph(cameras, scene.matches, free_lenses=frees_lenses(scene, options))
-    graph = replace(graph, gravity=scene.gravity)
+    num_without_bearing = int(np.diff(scene.matches.ranges).sum()) - graph.total_matches
+    capture_order = np.argsort(sorted(range(len(cameras)), key=_natural_keys(scene).__getitem__))
+    graph = replace(graph, gravity=scene.gravity, capture_order=capture_order)
+    # The reader skips pairs with too few matches, so only static keypoints can have caused these.
+    graph = graph.rejecting(np.diff(scene.matches.ranges)[:, 0] < options.min_num_matches, "static")
     enough = graph.num_matches >= options.min_num_matches
     if not enough.any():
         raise InputError(
             f"{scene.source}: no pair has {options.min_num_matches} matches that its cameras can "
             "turn into rays; are the camera parameters right?"
         )
-    num_without_bearing = int(np.diff(scene.matches.ranges).sum()) - graph.total_matches
     return graph if enough.all() else graph.select(enough), num_without_bearing
+
+
+def _natural_keys(scene: Scene) -> list[str]:
+    """Names that sort with frame9 before frame10."""
+    return [re.sub(r"\d+", lambda digits: digits[0].zfill(20), name) for name in scene.names]

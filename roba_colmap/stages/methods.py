@@ -7,6 +7,7 @@ import numpy as np
 from ..options import Options
 from ..solver import tuning
 from ..solver.checks.concentric import find_panoramas
+from ..solver.checks.given_rotations import GivenPoses
 from ..solver.estimate import Estimate
 from ..solver.graph.view_graph import ViewGraph
 from ..solver.linalg.rotations import restore_gauge
@@ -31,21 +32,21 @@ class Refinement:
 
 
 def solve(
-    graph: ViewGraph, start: np.ndarray, options: Options, suspect: np.ndarray | None = None
+    graph: ViewGraph, start: np.ndarray, options: Options, given: GivenPoses | None = None
 ) -> Refinement:
-    """Refine (frames, 3, 3) rig_from_world rotations. `robust` may replace the `suspect` ones."""
+    """Refine (frames, 3, 3) rig_from_world rotations. `robust` may replace given ones."""
     if options.method == "robust":
-        return _solve_robust(graph, start, options, suspect)
+        return _solve_robust(graph, start, options, given)
     return _solve_plain(graph, start, options)
 
 
 def _solve_robust(
-    graph: ViewGraph, start: np.ndarray, options: Options, suspect: np.ndarray | None
+    graph: ViewGraph, start: np.ndarray, options: Options, given: GivenPoses | None
 ) -> Refinement:
     estimate = solve_robust(
         graph,
         start,
-        suspect=suspect,
+        given=given,
         always_calibrate=options.refine_intrinsics == 1,
         use_groups=options.use_triplets,
         max_num_iterations=options.max_num_iterations,
@@ -58,7 +59,7 @@ def _solve_robust(
         replace(estimate, rig_from_world=rotations),
         convergence=list(estimate.pairs.history_px),
         converged=estimate.converged,
-        residuals_px=(estimate.pairs.history_px[0], _residual_px(estimate, graph)),
+        residuals_px=(estimate.pairs.history_px[0], _residual_px(estimate)),
     )
 
 
@@ -72,12 +73,12 @@ def _solve_plain(graph: ViewGraph, start: np.ndarray, options: Options) -> Refin
         rotations = restore_gauge(rotations, start, graph.component_of_frame)
         estimate = fit_baselines(Estimate.start(graph, rotations))
     estimate = estimate.with_concentric(find_panoramas(estimate, estimate.intrinsics.free))
-    residuals_px = _residual_px(first, graph), _residual_px(estimate, graph)
+    residuals_px = _residual_px(first), _residual_px(estimate)
     return Refinement(estimate, convergence, converged, residuals_px)
 
 
-def _residual_px(estimate: Estimate, graph: ViewGraph) -> float:
-    core = estimate.select(graph.backbone)
+def _residual_px(estimate: Estimate) -> float:
+    core = estimate.select(estimate.graph.backbone)
     return typical_median_px(core.graph, core.fits)
 
 

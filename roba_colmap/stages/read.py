@@ -21,10 +21,12 @@ from ..io.matches import Matches
 from ..io.model import Model
 from ..io.model_folder import read_model
 from ..io.records import blaming
-from ..options import StrPath
+from ..options import Options, StrPath
 from .gravity import measured_gravity
 from .image_list import only_listed
 from .job import Job
+from .shared_keypoints import with_shared_keypoints
+from .static import without_static_matches
 
 
 @dataclass(frozen=True)
@@ -79,17 +81,29 @@ def read_live(
         return scene_from_model(model, "reconstruction", database_path, job, writes_points=False)
 
 
+def _read_database(
+    database: DatabaseSource, options: Options, *, averages: bool
+) -> tuple[Model, Matches]:
+    """The default method mends the matches. The others take them as COLMAP would."""
+    robust = options.method == "robust"
+    model, matches = read_database(
+        database,
+        options.min_num_matches,
+        gravity=options.use_gravity,
+        geometries=averages and options.method in ("colmap", "adam"),
+        watermarks=robust,
+    )
+    if robust:
+        matches = without_static_matches(with_shared_keypoints(matches), model, database)
+    return model, matches
+
+
 def _scene_from_database(
     database: DatabaseSource, image_list_path: StrPath | None, job: Job
 ) -> Scene:
     options = job.options
     source = label_of(database)
-    model, matches = read_database(
-        database,
-        options.min_num_matches,
-        gravity=options.use_gravity,
-        geometries=options.method in ("colmap", "adam"),
-    )
+    model, matches = _read_database(database, options, averages=True)
     if image_list_path is not None:
         model, matches = only_listed(model, matches, source, Path(image_list_path), whole=False)
     with blaming(source):
@@ -133,7 +147,7 @@ def scene_from_model(
         database_label = Path()
         if database is not None:
             database_label = label_of(database)
-            found = read_database(database, options.min_num_matches, gravity=options.use_gravity)
+            found = _read_database(database, options, averages=False)
             joined = join(model, database_label, *found, has_tracks=has_tracks)
         elif not has_tracks():
             raise ValueError(

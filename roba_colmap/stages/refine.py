@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..colmap.bearings import camera_ids_of, lenses_of, with_lens
-from ..colmap.poses import frame_centres, frame_rotations, with_poses
+from ..colmap.poses import camera_centres, frame_centres, frame_rotations, with_poses
 from ..colmap.reprojection import observation_errors_px
 from ..colmap.world_frame import facing_centres, facing_points
 from ..io.model import Model
@@ -13,6 +13,7 @@ from ..options import Options
 from ..solver import tuning
 from ..solver.assessment import Assessment, assess
 from ..solver.calibration.self_calibration import find_wrong_lenses
+from ..solver.checks.given_rotations import GivenPoses
 from ..solver.estimate import Estimate
 from ..solver.graph.gravity import level
 from ..solver.graph.view_graph import ViewGraph
@@ -46,7 +47,9 @@ def refine(scene: Scene, start: Start, job: Job) -> Solution:
     options = job.options
     with job.stage("refine"):
         suspect = _suspect_frames(scene, graph)
-        refinement = solve(graph, start.rig_from_world, options, suspect)
+        centres = camera_centres(scene.model) if scene.has_centres else None
+        given = GivenPoses(start.rig_from_world, suspect, centres) if scene.has_rotations else None
+        refinement = solve(graph, start.rig_from_world, options, given)
     with job.stage("assess"):
         assessment = assess(refinement.estimate, options.random_seed)
         _warn_of_poor_intrinsics(scene, refinement, options)

@@ -27,6 +27,7 @@ from ..solver.linalg.graphs import group_indices
 from ..solver.linalg.rotations import angles_deg
 from ..support.messages import listing, warn
 from .bearings import frees_lenses
+from .doubts import find_doubtful_images, rejected_pairs
 from .job import Job
 from .read import Scene
 from .refine import Solution
@@ -76,7 +77,8 @@ def report(
     if stop_after != "rotations" and error_px:
         _warn_of_errors(None if solution.replaced.any() else first_error_px, error_px)
 
-    image_reports = _images(scene, solution, model_of_image, change_deg, errors_deg[:, 0])
+    doubtful = find_doubtful_images(scene, solution, written)
+    image_reports = _images(scene, solution, model_of_image, change_deg, errors_deg[:, 0], doubtful)
     if left_out := [image.name for image in image_reports if image.model is None]:
         warn(f"left out of the model: {listing(left_out)}")
     if replaced := [image.name for image in image_reports if image.replaced]:
@@ -110,6 +112,7 @@ def report(
         images=image_reports,
         converged=refinement.converged,
         weak_links=_weak_links(scene, solution),
+        rejected_pairs=rejected_pairs(scene, solution),
         **job.provenance,
     )
 
@@ -171,12 +174,14 @@ def _images(
     model_of_image: np.ndarray,
     change_deg: np.ndarray,
     errors_deg: np.ndarray,
+    doubtful: np.ndarray,
 ) -> list[ImageReport]:
     found = solution.assessment
+    was_matched = np.isin(range(len(doubtful)), scene.matches.pairs)
 
     def status(i: int) -> ImageStatus:
         if model_of_image[i] < 0:
-            return "unpositioned" if math.isfinite(found.inlier_share[i]) else "unmatched"
+            return "unpositioned" if was_matched[i] else "unmatched"
         if found.contradicts[i]:
             return "contradicts"
         if math.isnan(found.uncertainty_deg[i]):
@@ -196,6 +201,7 @@ def _images(
             error_before_deg=_known(errors_deg[0, i]),
             error_after_deg=_known(errors_deg[1, i]),
             replaced=bool(solution.replaced[i]),
+            doubtful=bool(doubtful[i]),
         )
         for i, name in enumerate(scene.names)
     ]

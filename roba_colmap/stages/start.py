@@ -61,7 +61,7 @@ def _average(
         # These rotations are fixed from here on, so it pays to refine the images before averaging.
         rough = average_rotations(graph, by_fit_alone=not robust)
         alone = solve_robust(graph, rough, use_groups=robust and options.use_triplets)
-        component = connected_components(graph.num_images, graph.pairs[alone.consistent])
+        component = connected_components(graph.num_images, alone.graph.pairs[alone.consistent])
         model = place_cameras(model, alone.rig_from_world, component)
     graph = group_into_frames(graph, model)
     return model, graph, average_rotations(graph, by_fit_alone=not robust)

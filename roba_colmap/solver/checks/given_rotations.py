@@ -4,18 +4,37 @@ Either may be wrong, and the given ones may know more, as across a weak link. So
 they fit their pairs, and the matches only join what is left.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import tuning
 from ..estimate import Estimate
 from ..graph.gravity import level
+from ..graph.view_graph import ViewGraph
 from ..initial.averaging import chain_along_tree
 from ..initial.start import average_rotations
 from ..linalg.graphs import connected_components, group_means
 from ..linalg.rotations import angles_deg, inverse
+from ..readings.reading import rays_meet
 from ..refinement import fit_baselines, solve_roughly
+
+
+@dataclass(frozen=True)
+class GivenPoses:
+    """The poses of a model, which are evidence beside the matches."""
+
+    rig_from_world: np.ndarray  # (frames, 3, 3)
+    suspect: np.ndarray  # (frames,) bool: no points vouch for it, so it may be arbitrarily wrong.
+    centres: np.ndarray | None = None  # (images, 3)
+
+    def fit_pairs(self, graph: ViewGraph) -> np.ndarray:
+        """(pairs,) bool: under these poses, most of its rays meet."""
+        if self.centres is None:
+            fits = fit_baselines(Estimate.start(graph, self.rig_from_world)).fits
+            return fits.median_px <= tuning.VERIFIED_PX
+        meet = rays_meet(graph, graph.cam_from_world(self.rig_from_world), self.centres)
+        return 2 * graph.sum_by_pair(meet) > graph.num_matches
 
 
 def replace_contradicted_rotations(given: Estimate, suspect: np.ndarray | None) -> Estimate:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,17 @@ from ..kernels.keypoints import RADII, change_lenses, count_matches, mark_matche
 from ..kernels.matches import PairArrays
 from ..linalg import graphs
 from ..linalg.rotations import identities
+
+
+Reason = Literal["static", "contradicted", "unconfirmed"]
+
+
+class Rejection(NamedTuple):
+    """Pairs that a check has taken out of the graph."""
+
+    reason: Reason
+    pairs: np.ndarray  # (pairs, 2) image indices.
+    num_matches: np.ndarray  # (pairs,)
 
 
 @dataclass(frozen=True)
@@ -46,6 +58,8 @@ class ViewGraph:
     frame_of_image: np.ndarray  # (images,) int32. Each frame has one unknown rotation.
     cam_from_rig: np.ndarray  # (images, 3, 3) float64, fixed.
     gravity: np.ndarray | None = None  # (images, 3) unit vectors down, in the camera; or NaN.
+    capture_order: np.ndarray | None = None  # (images,) the rank of each one's name.
+    rejections: tuple[Rejection, ...] = ()
 
     @staticmethod
     def of(
@@ -120,6 +134,18 @@ class ViewGraph:
         """(keypoints,) int32."""
         return np.repeat(np.arange(self.num_images, dtype=np.int32), np.diff(self.keypoint_offsets))
 
+    def matched_keypoints(self) -> np.ndarray:
+        """(believed matches, 2) indices into the bearings, pair by pair."""
+        rows = rows_in(self.match_ranges)
+        offsets = np.repeat(self.keypoint_offsets[self.pairs], self.num_matches, axis=0)
+        return np.take(self.matches, rows[self.believed[rows]], axis=0) + offsets
+
+    def sampled_keypoints(self, count: int) -> np.ndarray:
+        """(pairs, 2, count) indices into the bearings, of matches at even steps through a pair."""
+        ranges = self.match_ranges
+        rows = ranges[:, :1] + np.arange(count) * np.diff(ranges) // count
+        return self.matches[rows].mT + self.keypoint_offsets[self.pairs][..., None]
+
     @cached_property
     def overcount(self) -> float:
         """How much the pairs overcount their evidence: by L / 2 for a point seen L times."""
@@ -138,6 +164,11 @@ class ViewGraph:
         """(images, 3, 3) from (frames, 3, 3)."""
         return self.cam_from_rig @ rig_from_world[self.frame_of_image]
 
+    def sum_by_pair(self, match_values: np.ndarray) -> np.ndarray:
+        """The values are in the order of `matched_keypoints`. Each pair must have one."""
+        starts = np.cumsum(self.num_matches) - self.num_matches
+        return np.add.reduceat(match_values, starts, dtype=float)
+
     def sum_by_image(self, pair_values: np.ndarray) -> np.ndarray:
         return np.bincount(self.pairs.ravel(), np.repeat(pair_values, 2), self.num_images)
 
@@ -155,12 +186,26 @@ class ViewGraph:
             pair_index=self.pair_index[pairs],
         )
 
+    def rejecting(self, pairs: np.ndarray, reason: Reason) -> ViewGraph:
+        """The graph without the pairs in a mask, and with a record of them."""
+        if not pairs.any():
+            return self
+        rejection = Rejection(reason, self.pairs[pairs], self.num_matches[pairs])
+        return replace(self.select(~pairs), rejections=(*self.rejections, rejection))
+
     def believing(self, believed: np.ndarray) -> ViewGraph:
         """The graph with another (matches,) mask. This may leave pairs without a match."""
         counts = np.empty(len(self.pairs), np.int64)
         args = self.match_ranges, believed, counts
         run(count_matches, len(counts), *args, work=self.total_matches // 50)
         return replace(self, believed=believed, num_matches=counts)
+
+    def keep_matches(self, kept: np.ndarray) -> ViewGraph:
+        """Believe only those in a mask, which is in the order of `matched_keypoints`."""
+        rows = rows_in(self.match_ranges)
+        believed = np.zeros_like(self.believed)
+        believed[rows[self.believed[rows]]] = kept
+        return self.believing(believed)
 
     def without_keypoints(self, keypoints: np.ndarray) -> ViewGraph:
         """Stop believing the matches of the keypoints in a mask."""

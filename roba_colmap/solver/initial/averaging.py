@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csgraph
 from scipy.spatial.transform import Rotation
 
 from .. import tuning
@@ -12,7 +11,7 @@ from ..graph.gravity import level
 from ..graph.view_graph import ViewGraph
 from ..kernels.losses import GEMAN_MCCLURE, SOFT_L1
 from ..kernels.two_view import RelativePoses
-from ..linalg.graphs import adjacency, spanning_forest
+from ..linalg.graphs import search_forest, spanning_forest
 from ..linalg.rotations import identities, inverse
 from ..problem.levenberg_marquardt import Settings, minimize
 from ..problem.parameters import Parameters
@@ -51,11 +50,7 @@ def chain_along_tree(
     count = graph.num_frames
     tree = spanning_forest(count, graph.frame_pairs, strength)
     edges = graph.frame_pairs[tree]
-    # One extra node above all components lets a single search find every parent.
-    roots = np.unique(graph.component_of_frame, return_index=True)[1]
-    links = np.vstack([edges, np.column_stack([roots, np.full_like(roots, count)])])
-    parent = csgraph.breadth_first_order(adjacency(count + 1, links), count, directed=False)[1]
-    parent[count] = count
+    parent = search_forest(count, edges)[1]
 
     rig_from_parent = identities(count + 1)
     first_is_child = parent[edges[:, 0]] == edges[:, 1]

@@ -83,3 +83,35 @@ def triangles(num_nodes: int, edges: np.ndarray, chosen: np.ndarray) -> np.ndarr
     wanted = heads[second] * num_nodes + tails[first]
     place = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     return np.column_stack([first, second, order[place]])[keys[place] == wanted]
+
+
+def bridges(num_nodes: int, edges: np.ndarray) -> np.ndarray:
+    """(edges,) bool: those that lie on no cycle.
+
+    Each edge outside a spanning forest gives a random label to the cycle that it closes. A label
+    cancels in any subtree that holds both ends of its edge.
+    """
+    tree = spanning_forest(num_nodes, edges, np.zeros(len(edges)))
+    others = np.delete(edges, tree, axis=0)
+    labels = np.zeros(num_nodes + 1, np.int64)
+    np.bitwise_xor.at(labels, others, np.random.default_rng(0).integers(1, 2**62, (len(others), 1)))
+    order, parent = search_forest(num_nodes, edges[tree])
+    for node in order[::-1]:
+        labels[parent[node]] ^= labels[node]
+    first, second = edges[tree].T
+    found = np.zeros(len(edges), bool)
+    found[tree] = labels[np.where(parent[first] == second, first, second)] == 0
+    return found
+
+
+def search_forest(num_nodes: int, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes in breadth-first order, and each one's parent.
+
+    One extra node, `num_nodes`, is the parent of each tree's first node, and of itself.
+    """
+    roots = np.unique(connected_components(num_nodes, edges), return_index=True)[1]
+    links = np.vstack([edges, np.column_stack([roots, np.full_like(roots, num_nodes)])])
+    matrix = adjacency(num_nodes + 1, links)
+    order, parent = csgraph.breadth_first_order(matrix, num_nodes, directed=False)
+    parent[num_nodes] = num_nodes
+    return order[1:], parent

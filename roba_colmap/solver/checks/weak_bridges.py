@@ -1,0 +1,58 @@
+"""Weak bridges: thin pairs that are all that joins two parts of a capture.
+
+A few matches fit many poses, and may come from a poster or a look-alike wall. So such a pair must be
+confirmed: by points that a third view on each side sees at the same depths, or by a second way from
+one part to the other.
+"""
+
+import numpy as np
+
+from .. import tuning
+from ..estimate import Estimate
+from ..graph.view_graph import ViewGraph
+from ..linalg.graphs import bridges, connected_components
+
+
+def reject_weak_bridges(estimate: Estimate, graph: ViewGraph) -> tuple[Estimate, ViewGraph]:
+    """Reject all pairs of the whole graph between parts that nothing confirmed joins."""
+    own = estimate.graph
+    firm = estimate.consistent & (_is_thick(estimate) | _has_third_views(estimate))
+    part = connected_components(own.num_frames, own.frame_pairs[firm])
+    thin = own.frame_pairs[estimate.consistent & (np.ptp(part[own.frame_pairs], axis=1) > 0)]
+    if not len(thin) or own.num_frames == 2:
+        return estimate, graph
+    ways = _independent_ways(thin, part)
+    joined = connected_components(part.max() + 1, ways[~bridges(part.max() + 1, ways)])[part]
+    cut = np.ptp(joined[graph.frame_pairs], axis=1) > 0
+    if cut.all():  # With no better model to be had, the assessment marks this one as doubtful.
+        return estimate, graph
+    graph = graph.rejecting(cut, "unconfirmed")
+    return estimate.within(graph), graph
+
+
+def _is_thick(estimate: Estimate) -> np.ndarray:
+    """(pairs,) bool: it has many matches, also if compared with its images' best pairs."""
+    graph = estimate.graph
+    counts = estimate.fits.num_inliers * estimate.consistent
+    most = np.zeros(graph.num_images)
+    np.maximum.at(most, graph.pairs, counts[:, None])
+    relative = tuning.MIN_THICK_SHARE * most[graph.pairs].min(axis=1)
+    return counts >= np.maximum(relative, tuning.MIN_THICK_MATCHES)
+
+
+def _has_third_views(estimate: Estimate) -> np.ndarray:
+    """(pairs,) bool: in each image that has other pairs, those confirm its points' depths."""
+    if not (links := estimate.links):
+        return np.zeros(len(estimate.graph.pairs), bool)
+    return np.isin(estimate.graph.pair_index, links.graph.pair_index[links.baselines.carries_scale])
+
+
+def _independent_ways(frame_pairs: np.ndarray, part: np.ndarray) -> np.ndarray:
+    """(ways, 2) parts. Pairs that leave a part through one frame towards one other are one way."""
+    is_alone = np.bincount(part)[part] == 1
+    count = len(frame_pairs)
+    exits = frame_pairs.astype(np.int64) * len(part) + part[frame_pairs[:, ::-1]]
+    exits = np.where(is_alone[frame_pairs], -1 - np.arange(2 * count).reshape(-1, 2), exits)
+    exits = np.unique(exits, return_inverse=True)[1]
+    way = connected_components(exits.max() + 1, exits)[exits[:, 0]]
+    return part[frame_pairs[np.unique(way, return_index=True)[1]]]

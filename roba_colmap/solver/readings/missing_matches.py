@@ -1,0 +1,110 @@
+"""The matches that a reading predicts across a cut, against those that were found.
+
+Each image's points are split into patches. A patch that is matched on its own side of the cut should
+also be matched on the other, if a camera there has it in view from a viewpoint that is no further
+away. Where only a duplicate object is matched, and not its surroundings, the reading is false. Only
+verified pairs are counted, as the others may never have been tried.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import tuning
+from ..graph.view_graph import ViewGraph
+from .reading import Reading
+
+
+@dataclass(frozen=True)
+class Patches:
+    """What each pair makes of the patches of its two images."""
+
+    pairs: np.ndarray  # (pairs, 2) images.
+    # (pairs, 2, patches) the change of viewpoint, which is the baseline over the patch's distance.
+    # It is infinite if the other image does not have the patch in view.
+    change: np.ndarray
+    matched: np.ndarray  # (pairs, 2, patches) bool.
+
+    @staticmethod
+    def of(graph: ViewGraph, reading: Reading) -> Patches:
+        """The pairs must agree with the reading."""
+        graph = reading.estimate.intrinsics.applied_to(graph)
+        patch_of_keypoint, xyz = _split_into_patches(graph, reading)
+        patch = patch_of_keypoint[graph.matched_keypoints()]
+        pair = np.repeat(np.arange(len(graph.pairs)), graph.num_matches)
+        matched = np.zeros((len(graph.pairs), 2, xyz.shape[1] + 1), bool)  # The last is for -1.
+        matched[pair[:, None], [0, 1], patch] = True
+        return Patches(graph.pairs, _changes(graph, reading, xyz), matched[..., :-1])
+
+    def found_share(self, side: np.ndarray) -> float:
+        """Of the patches that should be matched across the cut around an (images,) mask.
+
+        It is that of the side which misses more. With few such patches it is near a prior one.
+        """
+        crossing = np.diff(side[self.pairs])[:, 0]
+        images = np.unique(self.pairs[crossing])
+        shape = len(side), self.change.shape[2]
+        reach = np.zeros(shape, np.float32)
+        nearest = np.full(shape, np.inf, np.float32)
+        found = np.zeros(shape, bool)
+        inner = ~crossing & np.isin(self.pairs, images).any(axis=1)
+        matched_at = np.where(self.matched[inner], self.change[inner], 0.0)
+        np.maximum.at(reach, self.pairs[inner], np.nan_to_num(matched_at, posinf=0.0))
+        np.minimum.at(nearest, self.pairs[crossing], self.change[crossing])
+        np.logical_or.at(found, self.pairs[crossing], self.matched[crossing])
+        expected = nearest <= tuning.MAX_REACH_SHARE * reach
+        num_expected = np.bincount(side, expected.sum(axis=1), 2)
+        num_found = np.bincount(side, np.sum(expected & found, axis=1), 2)
+        prior = tuning.NUM_PRIOR_PATCHES
+        return float(np.min((num_found + tuning.PRIOR_FOUND_SHARE * prior) / (num_expected + prior)))
+
+
+def _split_into_patches(graph: ViewGraph, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
+    """(keypoints,) patches or -1, and (images, patches, 3) one point of each, or NaN.
+
+    An image's patches have equally many points: it is cut into columns, and these into rows.
+    """
+    keypoints = np.flatnonzero(reading.is_located)
+    image = graph.image_of_keypoints()[keypoints]
+    counts = np.bincount(image, minlength=graph.num_images)
+    size = np.sqrt(counts / tuning.MIN_PATCH_POINTS).astype(int).clip(1, tuning.MAX_PATCH_GRID)
+    x, y = graph.bearings[keypoints, :2].T
+    column = (size[image] * _rank_share(image, x)).astype(int)
+    row = (size[image] * _rank_share(image * size.max() + column, y)).astype(int)
+    patch_of_keypoint = np.full(len(graph.bearings), -1)
+    patch_of_keypoint[keypoints] = column * size[image] + row
+    xyz = np.full((graph.num_images, size.max() ** 2, 3), np.nan, np.float32)
+    xyz[image, patch_of_keypoint[keypoints]] = reading.xyz[keypoints]
+    return patch_of_keypoint, xyz
+
+
+def _rank_share(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each value from -1 to 1, the share of those with its label that are smaller."""
+    counts = np.bincount(labels)
+    ranks = np.empty(len(labels))
+    ranks[np.argsort(4.0 * labels + values)] = np.arange(len(labels))
+    return (ranks - (np.cumsum(counts) - counts)[labels]) / counts[labels]
+
+
+def _changes(graph: ViewGraph, reading: Reading, xyz: np.ndarray) -> np.ndarray:
+    centres = reading.centres.astype(np.float32)
+    cam_from_world = reading.estimate.cam_from_world.astype(np.float32)
+    own_distance = np.linalg.norm(xyz - centres[:, None], axis=2)[graph.pairs]
+    other = graph.pairs[:, ::-1]
+    towards = (xyz[graph.pairs] - centres[other, None]) @ cam_from_world[other].mT
+    baseline = np.linalg.norm(centres[graph.pairs] - centres[other], axis=2, keepdims=True)
+    change = baseline / np.sqrt(np.linalg.norm(towards, axis=3) * own_distance + 1e-30)
+
+    # The angles that an image's keypoints span stand in for the frame of any camera model.
+    spanned = np.vstack([_angles_rad(graph.bearings), np.full((1, 2), np.nan)])
+    low = np.fmin.reduceat(spanned, graph.keypoint_offsets[:-1])[other, None]
+    high = np.fmax.reduceat(spanned, graph.keypoint_offsets[:-1])[other, None]
+    angles_rad = _angles_rad(towards)
+    return np.where(np.all((angles_rad >= low) & (angles_rad <= high), axis=3), change, np.inf)
+
+
+def _angles_rad(directions: np.ndarray) -> np.ndarray:
+    """(..., 2) from the optical axis, to the right and down."""
+    return np.arctan2(directions[..., :2], directions[..., 2:])

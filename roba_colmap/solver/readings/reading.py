@@ -1,0 +1,73 @@
+"""A rough model from some of the pairs, against which all pairs can be tested."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import tuning
+from ..estimate import Estimate
+from ..graph.view_graph import ViewGraph
+from ..linalg.graphs import connected_components
+from ..positioning.adjustment import adjust_centres
+from ..positioning.baselines import measure_baselines
+from ..positioning.centres import fit_centres, normalized
+from ..positioning.rigs import Placement
+from ..structure.reconstruction import Reconstruction
+from ..structure.tracks import build_tracks
+
+
+@dataclass(frozen=True)
+class Reading:
+    estimate: Estimate  # Of the pairs that it was built from.
+    centres: np.ndarray  # (images, 3)
+    part: np.ndarray  # (images,) labels. Each part has its own world frame.
+    xyz: np.ndarray  # (keypoints, 3) float32: each one's point, or NaN.
+
+    @staticmethod
+    def of(estimate: Estimate, whole: ViewGraph) -> Reading:
+        """Find the centres that go with these rotations, and the points of the same pairs.
+
+        The points use all that the `whole` graph believes of those pairs.
+        """
+        inliers = estimate.with_inliers_only(max(estimate.pairs.inlier_px, tuning.MAX_ERROR_PX))
+        graph = inliers.graph
+        cam_from_world = estimate.cam_from_world
+        part = connected_components(graph.num_images, graph.pairs)
+        xyz = np.full(graph.bearings.shape, np.nan, np.float32)
+        if not len(graph.pairs):
+            return Reading(estimate, np.zeros((graph.num_images, 3)), part, xyz)
+
+        links = inliers.select(graph.backbone)
+        noise_px = estimate.noise_px
+        baselines = measure_baselines(links.graph, cam_from_world, links.fits.baselines, noise_px)
+        centres = tuning.SPREAD * normalized(fit_centres(links.graph, baselines, noise_px), part)
+        tracks = build_tracks(graph)
+        model = Reconstruction.of_images(graph, cam_from_world, tracks)
+        model = adjust_centres(model, Placement.of_images(centres)).reconstruction
+        used = whole.select(np.isin(whole.pair_index, graph.pair_index))
+        used = estimate.intrinsics.applied_to(used)
+        tracks = build_tracks(used.keep_matches(rays_meet(used, cam_from_world, model.centres)))
+        fits = replace(model, tracks=tracks).triangulate()
+        located = fits.errors_px <= tuning.MAX_ERROR_PX
+        located &= tracks.of_observations(fits.parallax_rad >= tuning.MIN_PARALLAX_RAD)
+        xyz[tracks.keypoint[located]] = tracks.of_observations(fits.xyz)[located]
+        return Reading(estimate, model.centres, part, xyz)
+
+    @property
+    def is_located(self) -> np.ndarray:
+        """(keypoints,) bool: it has a point."""
+        return np.isfinite(self.xyz[:, 0])
+
+
+def rays_meet(graph: ViewGraph, cam_from_world: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """(believed matches,) bool: the two rays pass near each other, in front of the cameras."""
+    rays = np.einsum("kj,kji->ki", graph.bearings, cam_from_world.astype(np.float32)[graph.image_of_keypoints()])
+    first, second = rays[graph.matched_keypoints().T]
+    baselines = np.diff(centres[graph.pairs], axis=1)[:, 0]
+    baselines /= np.linalg.norm(baselines, axis=1, keepdims=True) + 1e-300
+    baselines = np.repeat(baselines.astype(np.float32), graph.num_matches, axis=0)
+    off_plane = np.abs(np.vecdot(np.cross(first, second), baselines))
+    divergence = np.vecdot(second - first, baselines)
+    return np.maximum(off_plane, divergence) <= tuning.MAX_MISS_RAD / 2

@@ -1,0 +1,138 @@
+"""Choose among readings.
+
+A model is grown from a spanning tree of the most trusted pairs, and all pairs are tested against it.
+Where it contradicts a pair that is nearly as trusted, a rival is built with that pair in the tree.
+The trust in the joining pairs and the missing matches decide between the two.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .. import tuning
+from ..estimate import Estimate
+from ..graph.view_graph import ViewGraph
+from ..linalg.graphs import backbone, connected_components, spanning_forest
+from .agreement import agreeing_pairs
+from .missing_matches import Patches
+from .reading import Reading
+from .trust import Trust, confirmed_by_tree, path_in_tree, rival_pairs
+
+import os
+DEBUG = os.environ.get("DBG")
+
+Solver = Callable[[ViewGraph], Estimate]
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A reading, and what all pairs say to it."""
+
+    trust: Trust
+    reading: Reading
+
+    @property
+    def graph(self) -> ViewGraph:
+        return self.trust.graph
+
+    @cached_property
+    def agrees(self) -> np.ndarray:
+        """(pairs,) bool."""
+        return agreeing_pairs(self.graph, self.reading)
+
+    @cached_property
+    def tree(self) -> np.ndarray:
+        """Indices of the most trusted pairs that agree, and of others where those join nothing."""
+        rank = self.trust.of_pairs + self.agrees * self.trust.of_pairs.max()
+        return spanning_forest(self.graph.num_images, self.graph.pairs, rank)
+
+    @cached_property
+    def patches(self) -> Patches:
+        pairs = np.flatnonzero(self.agrees)
+        ends = self.graph.pairs[pairs]
+        trust = self.trust.of_pairs[pairs]
+        pairs = pairs[backbone(self.graph.num_images, ends, trust, tuning.START_DEGREE)]
+        return Patches.of(self.graph.select(pairs), self.reading)
+
+    def support(self, side: np.ndarray) -> np.ndarray:
+        """(2,) log odds of the join around an (images,) mask: by its best pair, and its best few."""
+        crossing = self.agrees & np.diff(side[self.graph.pairs])[:, 0]
+        trust = np.sort(np.append(self.trust.of_pairs[crossing], 1e-9))[-tuning.NUM_JOINING_PAIRS :]
+        found_share = self.patches.found_share(side)
+        return np.log([trust[-1], trust.sum()]) + tuning.MISSING_MATCH_WEIGHT * np.log(found_share)
+
+
+def grow_from_tree(first: Candidate, solve: Solver) -> Candidate:
+    """The reading of the most trusted tree, unless `first` agrees with as much of that tree."""
+    graph = first.graph
+    tree = spanning_forest(graph.num_images, graph.pairs, first.trust.of_pairs)
+    if first.agrees[tree].all():
+        return first
+    grown = _build(first.trust, tree, np.ones(len(graph.pairs), bool), solve)
+    if DEBUG: print("   tree", (~first.agrees[tree]).sum(), (~grown.agrees[tree]).sum(), first.agrees.sum(), grown.agrees.sum(), len(graph.pairs))
+    return grown if grown.agrees[tree].sum() > first.agrees[tree].sum() else first
+
+
+def try_rivals(best: Candidate, solve: Solver) -> tuple[Candidate, np.ndarray]:
+    """The winner, and the (images,) mask of those that a rival of about equal support moves."""
+    graph = best.graph
+    trust = best.trust.of_pairs
+    undecided = np.zeros(graph.num_images, bool)
+    tried = np.zeros(len(trust), bool)
+    for _ in range(tuning.MAX_RIVALS):
+        rivals = rival_pairs(graph, np.where(tried & ~best.agrees, 0.0, trust), best.agrees)
+        rivals = rivals[~tried[rivals]]
+        if not len(rivals) or not best.agrees.any():
+            break
+        pair = rivals[0]
+        cut, side = _weakest_cut(best, pair)
+        crossing = np.diff(side[graph.pairs])[:, 0]
+        tree = np.append(best.tree[best.tree != cut], pair)
+        rival = _build(best.trust, tree, crossing != best.agrees, solve)
+        tried[pair] = True
+        if not (rival.agrees[pair] and rival.agrees[tree].sum() >= best.agrees[best.tree].sum()):
+            continue
+        margin = np.min(rival.support(side) - best.support(side))
+        if DEBUG: print("   cut", graph.pairs[cut], graph.num_matches[cut], "rival", graph.pairs[pair], graph.num_matches[pair], side.sum(), best.support(side).round(1), rival.support(side).round(1), round(best.patches.found_share(side), 2), round(rival.patches.found_share(side), 2), best.agrees[cut], rival.agrees[cut])
+        tried |= crossing & (rival.agrees | best.agrees)
+        if rival.agrees[cut] and best.agrees[cut]:  # Both fit, so the two were no rivals.
+            margin = np.inf if rival.agrees.sum() > best.agrees.sum() else -np.inf
+        if abs(margin) < tuning.DECISIVE_LOG_ODDS:
+            undecided |= _moved_by_cut(side, best.reading.part == best.reading.part[graph.pairs[cut, 0]])
+        if margin > tuning.TREE_LOG_ODDS:
+            best = rival
+    return best, undecided
+
+
+def _build(trust: Trust, tree: np.ndarray, allowed: np.ndarray, solve: Solver) -> Candidate:
+    core = confirmed_by_tree(trust.rare_graph, tree) & allowed
+    core[tree] = True
+    return Candidate(trust, Reading.of(solve(trust.rare_graph.select(core)), trust.graph))
+
+
+def _weakest_cut(candidate: Candidate, pair: int) -> tuple[int, np.ndarray]:
+    """The tree's pair that this one should replace, and the (images,) mask of one side of it."""
+    graph = candidate.graph
+    tree = candidate.tree
+    path = path_in_tree(graph, tree, pair)
+    on_path = np.isin(graph.pairs[tree], path).all(axis=1)
+    branch = connected_components(graph.num_images, graph.pairs[tree[~on_path]])
+    place_of_branch = np.full(graph.num_images, len(path))
+    place_of_branch[branch[path]] = np.arange(len(path))
+    place = place_of_branch[branch]
+
+    cuts = tree[on_path]
+    cuts = cuts[np.argsort((candidate.trust.of_pairs * candidate.agrees)[cuts])[: tuning.MAX_CUTS]]
+    sides = [place <= place[graph.pairs[cut]].min() for cut in cuts]
+    weakest = int(np.argmin([candidate.support(side).sum() for side in sides]))
+    return cuts[weakest], sides[weakest]
+
+
+def _moved_by_cut(side: np.ndarray, part: np.ndarray) -> np.ndarray:
+    """The images of the part, but for a side that is large enough to count as standing still."""
+    share = side[part].mean()
+    return part & (np.where(side, share, 1.0 - share) < tuning.STANDING_SHARE)
