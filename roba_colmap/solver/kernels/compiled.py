@@ -1,17 +1,17 @@
-"""How kernels are compiled and cached.
+"""How kernels are compiled.
 
 Kernels release the GIL, allocate nothing and work on a range of items whose outputs no other
 range touches. Two things here are beyond numba's documented interface: some compiler options, and
-choosing the cache's folder. If a later numba changes them, kernels run slower or uncached.
+giving a function our own cache. If a later numba changes them, kernels run slower or uncached.
 """
 
 import hashlib
-import os
-import re
+import pkgutil
 import threading
 import zlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -21,7 +21,7 @@ from llvmlite import ir
 from numba.core import event
 from numba.extending import intrinsic, register_jitable
 
-from .. import tuning
+from .cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -45,34 +45,24 @@ _OPTIONS: dict[str, Any] = {
 _INNER_OPTIONS: dict[str, Any] = _OPTIONS | _if_known(no_cpython_wrapper=True)
 
 
-def _cache_dir() -> str:
-    """Name the cache after all kernel sources and the tuning constants that they use.
-
-    numba itself only notices edits to a kernel's own file.
-    """
-    paths = sorted(Path(__file__).parent.glob("*.py"))
-    source = "".join(path.read_text("utf-8") for path in paths)
-    constants = [getattr(tuning, name) for name in re.findall(r"tuning\.([A-Z_]+)", source)]
-    digest = hashlib.sha256(f"{source}{constants}".encode()).hexdigest()[:16]
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return os.path.join(os.environ.get("NUMBA_CACHE_DIR") or user_cache, "roba_colmap", digest)
-
-
-_CACHE_DIR = _cache_dir()
+_caches: dict[str, KernelCache] = {}
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use, and cache it on disk if possible."""
-    try:
-        config: Any = numba.config
-        previous = config.CACHE_DIR
-        config.CACHE_DIR = _CACHE_DIR
-        try:
-            return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-        finally:
-            config.CACHE_DIR = previous
-    except (AttributeError, RuntimeError):  # The setting is gone, or no folder is writable.
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    _caches[name] = KernelCache(name)
+    if hasattr(dispatcher, "_cache"):
+        dispatcher._cache = _caches[name]
+    return cast(Function, dispatcher)
+
+
+def all_caches() -> dict[str, KernelCache]:
+    """Those of all kernels in this folder, even of modules that nothing has imported yet."""
+    for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
+        import_module(f".{module.name}", __package__)
+    return dict(_caches)
 
 
 def routine(function: Function) -> Function:
