@@ -158,6 +158,8 @@ def _build_parser() -> _Parser:
     demo = command("demo", "run the whole job on a simulated scene, beside COLMAP's averaging")
     demo.path("output_path", "OUT", "keep the model, the scene and a figure in this folder")
     _add_runtime(demo)
+    compile_all = command("compile", "compile the whole solver now, so that no later run has to")
+    compile_all.option("progress", "show progress on a terminal")
     return parser
 
 
@@ -170,6 +172,8 @@ def _run(arguments: dict[str, Any]) -> object:
         module = import_module(f".api.{command}", __package__)
     if command == "compare":
         return module.compare(**arguments)
+    if command == "compile":
+        return module.compile_kernels(options)
     if command == "demo":
         return module.run_demo(arguments.get("output_path"), options)
     return getattr(module, command)(**arguments, options=options)

@@ -1,0 +1,65 @@
+"""Fill the compile cache, by running small jobs that reach every kernel.
+
+numba compiles a kernel for the types of its arguments, and only its real callers know those.
+"""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..colmap.bearings import build_view_graph
+from ..errors import OutputError
+from ..io.database import read_database
+from ..options import Method, Options
+from ..simulation.paper import Setting, simulate
+from ..simulation.writer import write_database
+from ..solver import tuning
+from ..solver.kernels.compiled import all_caches
+from ..solver.structure.tracks import Tracks
+from ..stages.job import running
+from ..support.messages import collect_warnings, listing, warn
+from .refine import refine
+
+_SETTING = Setting(num_views=12)
+_PAPER_METHODS: tuple[Method, ...] = ("lm", "adam")
+
+
+def compile_kernels(options: Options) -> str:
+    """Return the text to show."""
+    with tempfile.TemporaryDirectory(prefix="roba-colmap-") as folder, collect_warnings() as held:
+        _run_jobs(Path(folder), options)
+        held.clear()  # They are about a scene that the user never sees.
+    caches = all_caches()
+    for cache in caches.values():
+        if cache.failure:
+            raise OutputError(cache.failure)
+    if missed := [name for name, cache in caches.items() if not cache.files]:
+        warn(f"these kernels are not stored, so a later run may compile: {listing(missed)}")
+    folders = sorted({str(path.parent) for cache in caches.values() for path in cache.files})
+    return f"{len(caches) - len(missed)} kernels are ready in {' and '.join(folders)}"
+
+
+def _run_jobs(folder: Path, options: Options) -> None:
+    """A new kernel that none of these reaches needs another job here."""
+    database = folder / "database.db"
+    model = folder / "model"
+    write_database(database, simulate(_SETTING, seed=0))
+    calibrating = replace(options, refine_intrinsics=True)
+    refine(database_path=database, output_path=model, options=calibrating)
+    refine(input_path=model, output_path=folder / "refined", options=options)
+    for method in _PAPER_METHODS:
+        brief = replace(options, method=method, max_num_iterations=2)
+        refine(input_path=model, output_path=folder / method, options=brief)
+    with running(options):
+        _take_rare_steps(database)
+
+
+def _take_rare_steps(database: Path) -> None:
+    """Those that only a large or a flawed scene needs."""
+    model, matches = read_database(database, Options().min_num_matches)
+    graph = build_view_graph([*map(model.camera_of, model.images)], matches, free_lenses=False)
+    graph.without_keypoints(np.ones(len(graph.bearings), bool))
+    observations = np.arange(2 * tuning.TRACK_BUDGET)
+    Tracks.of(np.full(tuning.TRACK_BUDGET, 2), observations % 2, observations).sample(num_views=2)
