@@ -39,7 +39,7 @@ echo "== Our mapper in place of its own"
 quietly image_undistorter --image_path "$images" --input_path "$work/sparse/0" \
   --output_path "$work/dense" --max_image_size 400
 
-echo "== Its adjustment in place, which leaves our frames.bin stale, against the one beside it"
+echo "== Its adjustment in place, against the one beside it"
 quietly bundle_adjuster --input_path "$work/ours" --output_path "$work/ours"
 "$roba" compare --input_path1 "$work/ours" --input_path2 "$work/adjusted"
 echo "== Our output after its adjustment, against its model"

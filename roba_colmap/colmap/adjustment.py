@@ -8,6 +8,7 @@ import pycolmap
 
 from ..io.model import Model
 from ..options import Options
+from ..support.messages import warn
 from .poses import frame_centres, frame_rotations, with_poses
 from .reconstruction import from_reconstruction, to_reconstruction
 
@@ -21,7 +22,10 @@ def adjust_jointly(
     free_mounts: Collection[int],
     is_metric: bool,
 ) -> Model:
-    """Adjust the poses and points, and the intrinsics and `sensor_from_rig` of these camera ids."""
+    """Adjust the poses and points, and the intrinsics and `sensor_from_rig` of these camera ids.
+
+    If Ceres fails, the model comes back as it was.
+    """
     # COLMAP's steps stall far from the origin, as in UTM and ECEF coordinates.
     origin = np.nanmedian(frame_centres(model), axis=0)
     reconstruction = to_reconstruction(_shifted(model, -origin))
@@ -39,7 +43,16 @@ def adjust_jointly(
     else:
         config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
     settings = _settings(options, robust)
-    pycolmap.create_default_bundle_adjuster(settings, config, reconstruction).solve()
+    summary = pycolmap.create_default_bundle_adjuster(settings, config, reconstruction).solve()
+    subject = f"bundle adjustment of the model with {len(model.images)} images"
+    if not summary.is_solution_usable():
+        warn(f"{subject} failed, so it is written unadjusted; --verbose 1 shows Ceres's reason")
+        return model
+    if summary.termination_type == pycolmap.BundleAdjustmentTerminationType.NO_CONVERGENCE:
+        warn(
+            f"{subject} did not converge within --ba_max_num_iterations "
+            f"{options.ba_max_num_iterations}"
+        )
     adjusted = _shifted(from_reconstruction(reconstruction), origin)
     # What was fixed comes from the input, as COLMAP normalises quaternions on the way.
     return adjusted if free_mounts else replace(adjusted, rigs=model.rigs)

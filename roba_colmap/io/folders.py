@@ -101,10 +101,10 @@ def replacing(folder: Path, outdated: Collection[str] = ()) -> Iterator[Path]:
         yield new
 
 
-def free_name(folder: Path, stem: str, suffix: str = "") -> str:
+def free_name(folder: Path, stem: str, suffix: str = "", *, taken: Collection[str] = ()) -> str:
     """That name, or else the first free one with a number after its stem."""
     names = (f"{stem}{f'-{number}' if number > 1 else ''}{suffix}" for number in count(1))
-    return next(name for name in names if not os.path.lexists(folder / name))
+    return next(name for name in names if name not in taken and not os.path.lexists(folder / name))
 
 
 @contextmanager

@@ -105,13 +105,15 @@ def write_model(path: Path, model: Model, output_type: OutputType) -> None:
         stage_model(new, path, model, output_type)
 
 
-def stage_model(new: Path, destination: Path, model: Model, output_type: OutputType) -> None:
+def stage_model(
+    new: Path, destination: Path, model: Model, output_type: OutputType, *, rig_files: bool = True
+) -> None:
     """Write into a folder of a stage, and blame any failure on the files' `destination`."""
     if output_type == "TXT":
         check_text_output(destination, model.names.values(), model.has_translations)
     try:
         new.mkdir(exist_ok=True)
-        write_files(new, model, output_type)
+        write_files(new, model, output_type, rig_files=rig_files)
     except OSError as error:
         raise OutputError(
             f"{destination}: the model could not be written in full ({error.strerror}); "
@@ -119,8 +121,11 @@ def stage_model(new: Path, destination: Path, model: Model, output_type: OutputT
         ) from error
 
 
-def write_files(folder: Path, model: Model, output_type: OutputType) -> None:
-    """The five files, straight into an existing folder."""
-    for stem, chunks in (text_files if output_type == "TXT" else binary_files)(model).items():
+def write_files(
+    folder: Path, model: Model, output_type: OutputType, *, rig_files: bool = True
+) -> None:
+    """Straight into an existing folder."""
+    files = (text_files if output_type == "TXT" else binary_files)(model)
+    for stem in _PARTS if rig_files else _PARTS[:3]:
         with (folder / f"{stem}.{output_type.lower()}").open("wb") as file:
-            file.writelines(chunks)
+            file.writelines(files[stem])

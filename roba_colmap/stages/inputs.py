@@ -16,6 +16,7 @@ class Inputs:
     photos: Path | None = None
     image_list: Path | None = None
     reference: Path | None = None
+    project: Path | None = None  # The command line has read it already.
 
     @staticmethod
     def of(database: DatabaseSource | None, *paths: StrPath | None) -> Inputs:

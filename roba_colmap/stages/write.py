@@ -18,6 +18,7 @@ from ..evaluation.report import Report
 from ..io.folders import check_writable, free_name, reserved, staged, was_interrupted
 from ..io.model import Model
 from ..io.model_folder import MODEL_FILES, check_text_output, holds_model, locate_model, stage_model
+from ..io.rig_files import knows_rigs, needs_rig_files
 from ..options import OutputType, Stage
 from ..support.messages import warn
 from .inputs import Inputs
@@ -25,7 +26,10 @@ from .job import Job
 from .read import Scene
 
 REPORT_FILE = "report.json"
-_OUTDATED_FOLDER = "outdated"
+_PROJECT_FILE = "project.ini"  # The flags that COLMAP made a model with.
+# In the first model's folder, as scripts take every folder in `sparse/` for a model.
+_OUTDATED_FOLDER = ".outdated"
+_EARLIER_OUTDATED_FOLDER = "outdated"  # Earlier releases put it beside the models.
 _MAX_ERROR_RATIO = 2.0
 _NEGLIGIBLE_PX = 0.01
 # A rotation that moved this far was not refined but lost. In a model without tracks, that is the
@@ -40,6 +44,8 @@ class Destination:
     numbered: bool = False  # Whether the first model goes into `0/`, and not into the folder.
     in_place: bool = False  # Whether it holds the model that is refined.
     inputs: Collection[Path] = ()  # The folders of all models that were read.
+    project: Path | None = None  # The project file that was read.
+    rig_files: bool = True  # Whether to write them even if they say nothing.
 
 
 @dataclass(frozen=True)
@@ -65,7 +71,13 @@ def prepare(
         _check_and_mend(output, numbered)
     folders = [folder for folder in (model, reference) if folder]
     destination = Destination(
-        output, output_type, numbered, _is_same_folder(output, model), folders
+        output,
+        output_type,
+        numbered,
+        in_place=_is_same_folder(output, model),
+        inputs=folders,
+        project=inputs.project,
+        rig_files=knows_rigs(inputs.database, model),
     )
     return destination, replace(inputs, model=model, reference=reference)
 
@@ -127,6 +139,8 @@ def laid_out(destination: Destination, models: list[Model]) -> Iterator[Layout]:
             stale = set() if destination.in_place else ours - set(folders)
         for folder in folders:
             check_writable(output / folder, MODEL_FILES)
+        if earlier and destination.numbered:
+            stale |= _earlier_outdated(output)
         renamed = _move_aside(destination, stale, folders)
         yield Layout(
             dict(zip(folders, models, strict=True)),
@@ -140,7 +154,11 @@ def write(destination: Destination, layout: Layout, report: Report, job: Job) ->
         with job.stage("write"):
             for folder, model in layout.models.items():
                 stage_model(
-                    new / folder, destination.folder / folder, model, destination.output_type
+                    new / folder,
+                    destination.folder / folder,
+                    model,
+                    destination.output_type,
+                    rig_files=destination.rig_files or needs_rig_files(model),
                 )
         (new / REPORT_FILE).write_bytes(report.to_json().encode())
 
@@ -177,16 +195,43 @@ def _folders_in(report: dict[str, Any]) -> set[str]:
         return set()
 
 
+def _earlier_outdated(output: Path) -> set[str]:
+    paths = output.glob(f"{_EARLIER_OUTDATED_FOLDER}/*")
+    return {path.relative_to(output).as_posix() for path in paths}
+
+
 def _move_aside(destination: Destination, stale: set[str], folders: list[str]) -> dict[str, str]:
-    """New names for the files of these models. An input stays, unless it is in the way."""
+    """New names for the files of these models, and for project files that would mislead.
+
+    An input stays, unless it is a model that is in the way.
+    """
     output = destination.folder
-    renamed: dict[str, str] = {}
+    moved = {}
     for folder in sorted(stale):
         is_input = any(_is_same_folder(output / folder, path) for path in destination.inputs)
         if holds_model(output / folder) and (folder in folders or not is_input):
-            target = free_name(output, f"{_OUTDATED_FOLDER}/{'model' if folder == '.' else folder}")
-            warn(f"the earlier model in {output / folder} is moved to {output / target}")
-            renamed |= {name: f"{target}/{Path(name).name}" for name in _files_of(output, folder)}
+            moved[folder] = _files_of(output, folder)
+    # A model that is refined in place still comes from its project. A project file with no model
+    # near it is the user's own. `colmap global_mapper` puts its file above the models.
+    described = {*moved, *(folder for folder in folders if holds_model(output / folder))}
+    if destination.in_place:
+        described.discard(".")
+    elif destination.numbered and "0" in moved:
+        described.add(".")
+    for folder in sorted(described):
+        path = output / folder / _PROJECT_FILE
+        if path.is_file() and not _is_same_file(path, destination.project):
+            moved.setdefault(folder, []).append(Path(folder, _PROJECT_FILE).as_posix())
+
+    renamed: dict[str, str] = {}
+    targets: set[str] = set()
+    for folder, names in moved.items():
+        stem = Path(folders[0], _OUTDATED_FOLDER, Path(folder).name or "model").as_posix()
+        target = free_name(output, stem, taken=targets)
+        targets.add(target)
+        what = _PROJECT_FILE if Path(names[0]).name == _PROJECT_FILE else "model"
+        warn(f"the earlier {what} in {output / folder} is moved to {output / target}")
+        renamed |= {name: f"{target}/{Path(name).name}" for name in names}
     return renamed
 
 
@@ -201,6 +246,10 @@ def _is_same_folder(first: Path, second: Path | None) -> bool:
     return (
         second is not None and all(map(os.path.isdir, (first, second))) and first.samefile(second)
     )
+
+
+def _is_same_file(first: Path, second: Path | None) -> bool:
+    return second is not None and second.exists() and first.samefile(second)
 
 
 def _is_number(name: str) -> bool:

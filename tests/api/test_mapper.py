@@ -1,16 +1,17 @@
-"""The mapper in COLMAP's place: its layout, its flags and its colours."""
+"""The mapper in COLMAP's place: its layout, its bundle adjustment and its colours."""
 
 import json
+import os
 import shutil
 from dataclasses import replace
 
 import numpy as np
 import pycolmap
 import pytest
-from scenes import make_scene, merge, refine, save, snapshot
+from scenes import make_scene, merge, refine, save, snapshot, sql
 
 import roba_colmap
-from roba_colmap import InputError, Options
+from roba_colmap import InputError
 from roba_colmap.cli import main
 from roba_colmap.io.model_folder import read_model, write_model
 
@@ -33,13 +34,15 @@ def test_models_are_numbered_and_none_is_stale_or_lost(several, clean, tmp_path)
     shutil.copytree(clean / "model", tmp_path / "0", ignore=shutil.ignore_patterns("*.json"))
     theirs = snapshot(tmp_path / "0")
     report = roba_colmap.mapper(database_path=several, output_path=tmp_path)
-    assert sizes(tmp_path) == {"0": 6, "1": 4, "2": 3, "outdated/0": 8}
-    assert snapshot(tmp_path / "outdated/0") == theirs and report.stop_after == "bundle_adjustment"
+    assert sizes(tmp_path) == {"0": 6, "1": 4, "2": 3, "0/.outdated/0": 8}
+    assert (
+        snapshot(tmp_path / "0/.outdated/0") == theirs and report.stop_after == "bundle_adjustment"
+    )
 
     (tmp_path / "1/notes.txt").write_text("mine")
     refine(tmp_path, database=None, model=".", output=".", stop_after="triangulation")
     roba_colmap.mapper(database_path=clean / "database.db", output_path=tmp_path)
-    assert sizes(tmp_path) == {"0": 8, "outdated/0": 8, "outdated/1": 4, "outdated/2": 3}
+    assert sizes(tmp_path) == {"0": 8, "0/.outdated/0": 8, "0/.outdated/1": 4, "0/.outdated/2": 3}
     assert [path.name for path in (tmp_path / "1").iterdir()] == ["notes.txt"]
     assert not (tmp_path / "2").exists() and list(tmp_path.rglob("*.json")) == [
         tmp_path / "report.json"
@@ -51,7 +54,77 @@ def test_models_are_numbered_and_none_is_stale_or_lost(several, clean, tmp_path)
 
 def test_an_earlier_refine_in_the_same_folder_does_not_pass_for_the_result(work):
     roba_colmap.mapper(database_path=work / "database.db", output_path=work / "model")
-    assert sizes(work / "model") == {"0": 8, "outdated/model": 8}
+    assert sizes(work / "model") == {"0": 8, "0/.outdated/model": 8}
+
+
+def test_only_the_models_and_the_report_are_listed(several, clean, tmp_path):
+    for number in "0123":
+        shutil.copytree(clean / "reference", tmp_path / number)
+        (tmp_path / number / "project.ini").write_text(number)
+    (tmp_path / "project.ini").write_text("of global_mapper")
+    roba_colmap.mapper(database_path=several, output_path=tmp_path)
+    assert sorted(os.listdir(tmp_path)) == ["0", "1", "2", "report.json"]
+    projects = {path.parent: path.read_text() for path in tmp_path.rglob("project.ini")}
+    kept = {**{number: number for number in "0123"}, "model": "of global_mapper"}
+    assert projects == {tmp_path / "0/.outdated" / name: text for name, text in kept.items()}
+
+
+def test_what_an_earlier_release_left_is_tidied(work):
+    out = work / "sparse"
+    roba_colmap.mapper(database_path=work / "database.db", output_path=out)
+    theirs = snapshot(shutil.copytree(work / "reference", out / "outdated/0"))
+    (out / "0/project.ini").write_text("stale")
+    report = roba_colmap.mapper(database_path=work / "database.db", output_path=out)
+    assert sorted(os.listdir(out)) == ["0", "report.json"] and len(report.warnings) == 2
+    assert snapshot(out / "0/.outdated/0") == theirs
+    assert list(out.rglob("project.ini")) == [out / "0/.outdated/0-2/project.ini"]
+
+
+def test_a_project_file_stays_where_it_is_not_stale(work, monkeypatch):
+    monkeypatch.chdir(work)
+    shutil.copytree("reference", "sparse/0")
+    paths = [work / folder / "project.ini" for folder in (".", "model", "sparse/0")]
+    for path in paths:
+        path.write_text("database_path=database.db\noutput_path=sparse\n")
+    refine(work, output=".")
+    refine(work, model="model", output="model")
+    assert main(["mapper", "--project_path", "sparse/0/project.ini"]) == 0
+    assert all(path.is_file() for path in paths)
+    refine(work, output="model")
+    assert not paths[1].exists() and (work / "model/.outdated/model/project.ini").is_file()
+
+
+def stems(folder):
+    return {path.stem for path in folder.iterdir()} - {"report"}
+
+
+@pytest.mark.parametrize("output_type", ["BIN", "TXT"])
+def test_an_old_colmap_gets_no_rig_files(output_type, work):
+    old = {"cameras", "images", "points3D"}
+    arguments = {"stop_after": "triangulation", "output_type": output_type}
+    refine(work, **arguments)
+    assert stems(work / "out") == old | {"rigs", "frames"}
+    sql(work / "database.db", "DROP TABLE rigs; DROP TABLE rig_sensors; DROP TABLE frames;")
+    refine(work, **arguments)
+    assert stems(work / "out") == old
+    assert roba_colmap.compare(work / "out", work / "model").max_l1_deg < 1e-6
+    refine(work, database=None, model="out", output="again", **arguments)
+    assert stems(work / "again") == old
+
+
+@pytest.mark.parametrize("ids", ["rigs", "frames"])
+def test_rig_files_that_say_something_are_written_for_an_old_colmap_too(ids, work):
+    model = read_model(work / "model")
+    if ids == "rigs":
+        frames = {i: replace(frame, rig_id=7) for i, frame in model.frames.items()}
+        model = replace(model, rigs={7: model.rigs[1]}, frames=frames)
+    else:
+        images = {i: replace(image, frame_id=i + 20) for i, image in model.images.items()}
+        model = replace(model, images=images, frames={i + 20: f for i, f in model.frames.items()})
+    write_model(work / "model", model, "BIN")
+    sql(work / "database.db", "DROP TABLE rigs")
+    refine(work, model="model")
+    assert getattr(read_model(work / "out"), ids).keys() == getattr(model, ids).keys()
 
 
 @pytest.mark.parametrize(
@@ -70,58 +143,34 @@ def test_flags_that_choose_models(flags, expected, several, tmp_path):
     assert list(sizes(tmp_path).values()) == expected
 
 
-@pytest.mark.parametrize(
-    ("flags", "arguments", "options"),
-    [
-        ("--Mapper.ba_global_function_tolerance=0.000001", {}, {"ba_function_tolerance": 1e-6}),
-        ("--GlobalMapper.num_threads -1 --Mapper.random_seed 7", {}, {"random_seed": 7}),
-        ("--GlobalMapper.ba_ceres_max_num_iterations 9", {}, {"ba_max_num_iterations": 9}),
-        ("--Mapper.extract_colors off --image_path photos", {"image_path": None}, {}),
-        ("--Mapper.image_list_path=a=b.txt", {"image_list_path": "a=b.txt"}, {}),
-        (
-            "--Mapper.ba_refine_focal_length 0 --Mapper.ba_refine_principal_point 0 "
-            "--Mapper.ba_refine_extra_params false --Mapper.min_num_matches 32",
-            {},
-            {"refine_intrinsics": False, "min_num_matches": 32},
-        ),
-    ],
-)
-@pytest.mark.parametrize("command", ["mapper", "global_mapper"])
-def test_colmaps_flags_are_honoured(command, flags, arguments, options, monkeypatch):
-    calls = []
-    monkeypatch.setattr("roba_colmap.api.mapper.mapper", lambda **given: calls.append(given))
-    assert main([command, "--database_path=db", "--output_path", "out", *flags.split()]) == 0
-    expected = {"database_path": "db", "output_path": "out", "options": Options(**options)}
-    assert calls == [expected | arguments]
-
-
-@pytest.mark.parametrize(
-    ("flags", "message"),
-    [
-        (
-            "--Mapper.init_min_tri_angle 4 --GlobalMapper.typo=1",
-            "init_min_tri_angle, --GlobalMapper.typo;",
-        ),
-        ("--Mapper.ba_refine_principal_point 1", "--Mapper.ba_refine_principal_point 1"),
-        ("--Mapper.ba_refine_focal_length 0", "the same value"),
-        ("--Mapper.multiple_models 2", "multiple_models must be 0 or 1"),
-        ("--Mapper.num_threads --verbose 1", "--Mapper.num_threads needs a value"),
-        ("--Mapper.ba_global_function_tolerance nan", "ba_function_tolerance must be"),
-        ("--max_num_models 0", "max_num_models must be"),
-        ("--input_path sparse/0", "--input_path sparse/0 (see roba-colmap mapper --help)"),
-    ],
-)
-def test_other_flags_are_refused_by_name(flags, message, capsys):
-    assert main(["mapper", "--database_path=db", "--output_path=out", *flags.split()]) == 2
-    assert message in capsys.readouterr().err
-
-
 @pytest.mark.parametrize("limit", [{"ba_max_num_iterations": 1}, {"ba_function_tolerance": 0.9}])
 def test_the_limits_reach_bundle_adjustment(limit, work):
     arguments = {"method": "adam", "max_num_iterations": 1, "stop_after": "bundle_adjustment"}
     refine(work, output="free", **arguments)
     refine(work, **arguments, **limit)
     assert roba_colmap.compare(work / "out", work / "free").max_l1_deg > 1e-4
+
+
+def test_an_adjustment_that_does_not_converge_says_so(work):
+    arguments = {"stop_after": "bundle_adjustment", "ba_function_tolerance": 1e-6}
+    assert refine(work, **arguments).warnings == []
+    assert refine(work, **arguments, ba_max_num_iterations=1).warnings == [
+        "bundle adjustment of the model with 8 images did not converge within "
+        "--ba_max_num_iterations 1"
+    ]
+
+
+def test_an_adjustment_that_fails_says_so_and_changes_nothing(work, monkeypatch):
+    create = pycolmap.create_default_bundle_adjuster
+
+    def with_a_broken_point(settings, config, reconstruction):
+        next(iter(reconstruction.points3D.values())).xyz = np.full(3, np.nan)
+        return create(settings, config, reconstruction)
+
+    monkeypatch.setattr(pycolmap, "create_default_bundle_adjuster", with_a_broken_point)
+    (warning,) = refine(work, stop_after="bundle_adjustment").warnings
+    assert "failed, so it is written unadjusted" in warning
+    assert np.allclose(read_model(work / "out").points.xyz, read_model(work / "model").points.xyz)
 
 
 def paint(folder, index, scale=1.0):

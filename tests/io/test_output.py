@@ -147,4 +147,4 @@ def test_sub_folders_never_replace_a_model_that_is_not_ours(work, tmp_path):
         assert [m.folder for m in refine(several, output=work / "out").models] == [".", "2"]
     assert f"earlier model in {work / 'out/2'} is" in refine(work).warnings[0]
     assert snapshot(work / "out" / "1") == before and not (work / "out" / "2").exists()
-    assert pycolmap.Reconstruction(work / "out" / "outdated" / "2").num_images() == 3
+    assert pycolmap.Reconstruction(work / "out" / ".outdated" / "2").num_images() == 3
