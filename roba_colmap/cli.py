@@ -15,9 +15,9 @@ from typing import Any, NoReturn, TextIO, get_args
 
 from . import __version__
 from .errors import OptionError, OutputError, RobaError
-from .mapper_flags import BOOLEANS, translate
+from .mapper_flags.translate import BOOLEANS, COMMANDS, Translation, translate
 from .options import Method, Options, OutputType, Stage
-from .support.messages import logger, printable
+from .support.messages import collect_warnings, logger, printable, warn
 from .support.progress import activity, progress_bars
 
 _PROGRAM = "roba-colmap"
@@ -58,6 +58,13 @@ def _boolean(word: str) -> bool:
     return BOOLEANS[word.lower()]
 
 
+def _ids(word: str) -> tuple[int, ...]:
+    try:
+        return tuple(int(part) for part in word.split(",") if part)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected ids such as 1,2, not {word!r}") from None
+
+
 def _add_refine(parser: _Parser) -> None:
     parser.path("database_path", "DB", _DATABASE_HELP)
     parser.path(
@@ -74,8 +81,8 @@ def _add_refine(parser: _Parser) -> None:
 
 def _add_mapper(parser: _Parser) -> None:
     parser.epilog = (
-        "Those --Mapper.* and --GlobalMapper.* flags of COLMAP that have a counterpart here work "
-        "too. The others are refused."
+        "The flags of COLMAP's mapper and global_mapper, such as --Mapper.* and --project_path, "
+        "and those of GLOMAP work too. A warning lists any that have no effect here."
     )
     parser.path("database_path", "DB", _DATABASE_HELP, required=True)
     parser.path(
@@ -108,6 +115,11 @@ def _add_pipeline(parser: _Parser) -> None:
         help="solve for focal length and radial distortion (default: auto, for a database's "
         "cameras where that fits the matches clearly better)",
     )
+    parser.option("refine_focal_length", "count focal lengths among those intrinsics")
+    parser.option("refine_extra_params", "count distortion among them")
+    parser.add_argument(
+        "--constant_camera_ids", type=_ids, metavar="ID,ID", help="never refine these cameras"
+    )
     parser.add_argument(
         "--output_type", type=str.upper, choices=get_args(OutputType), help="default: BIN"
     )
@@ -123,6 +135,8 @@ def _add_pipeline(parser: _Parser) -> None:
     parser.option("adam_approximate_gradient", "differentiate each pair by one camera only")
     parser.option("ba_function_tolerance", "end bundle adjustment when its cost falls by less")
     parser.option("ba_max_num_iterations", "end bundle adjustment after this many steps")
+    parser.option("ba_loss_scale_px", "let bundle adjustment down-weight errors above this")
+    parser.option("ba_refine_principal_point", "free every camera and its principal point there")
     _add_runtime(parser)
 
 
@@ -176,7 +190,9 @@ def _run(arguments: dict[str, Any]) -> object:
         return module.compile_kernels(options)
     if command == "demo":
         return module.run_demo(arguments.get("output_path"), options)
-    return getattr(module, command)(**arguments, options=options)
+    if command == "mapper":
+        return module.run_mapper(**arguments, options=options)
+    return module.refine(**arguments, options=options)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -201,11 +217,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _answer(argv: Sequence[str] | None) -> str:
     words = list(sys.argv[1:] if argv is None else argv)
-    if words[:1] == ["global_mapper"]:  # A script then only changes the program's name.
-        words[0] = "mapper"
-    words, overruled = translate(words) if words[:1] == ["mapper"] else (words, {})
+    ours = Translation(words)
+    if words and words[0] in COMMANDS:  # A script then only changes the program's name.
+        ours = translate(words[0], words[1:])
     try:
-        known, unknown = _build_parser().parse_known_args(words)
+        known, unknown = _build_parser().parse_known_args(ours.words)
     except SystemExit:  # It has printed the help or the version.
         _show("")
         raise
@@ -213,7 +229,10 @@ def _answer(argv: Sequence[str] | None) -> str:
         raise OptionError(
             f"unrecognized arguments: {' '.join(unknown)} (see {_PROGRAM} {known.command} --help)"
         )
-    return f"{_run(vars(known) | overruled)}\n"
+    with collect_warnings():
+        if ours.idle:
+            warn(f"these have no effect on this mapper: {', '.join(ours.idle)}")
+        return f"{_run(vars(known) | ours.overruled)}\n"
 
 
 def _show(text: str) -> None:

@@ -1,6 +1,8 @@
 """What can be set, at all three levels of the interface."""
 
+import math
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
@@ -15,6 +17,7 @@ StrPath = str | os.PathLike[str]
 MIN_NUM_MATCHES = 5  # A relative pose needs five matches.
 MAX_INT = 2**31 - 1  # COLMAP's options are C ints.
 _MAX_THREADS = 4096
+_MAX_ID = 2**32 - 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +31,15 @@ class Options:
     refine_intrinsics: bool | Literal["auto"] = "auto"
     """Whether `robust` also solves for focal length and radial distortion. `auto` does so for a
     database's cameras where that fits the matches clearly better, and never for a model's."""
+
+    refine_focal_length: bool = True
+    """Whether focal lengths are among the intrinsics that may be refined."""
+
+    refine_extra_params: bool = True
+    """Whether distortion is among them."""
+
+    constant_camera_ids: tuple[int, ...] = ()
+    """These cameras keep all their intrinsics, whatever the other options say."""
 
     use_triplets: bool = True
     """Whether `robust` ends with a step on points that three or more images see."""
@@ -56,6 +68,12 @@ class Options:
     ba_max_num_iterations: int = 200
     """Bundle adjustment stops after this many steps at the latest."""
 
+    ba_loss_scale_px: float = 1.0
+    """Where bundle adjustment uses Huber's loss, it down-weights errors above this."""
+
+    ba_refine_principal_point: bool = False
+    """Whether bundle adjustment refines principal points. It then frees every camera."""
+
     num_threads: int = -1
     """-1 uses every core. The refined rotations do not depend on it."""
 
@@ -77,6 +95,10 @@ class Options:
         tolerance = self.ba_function_tolerance
         if not isinstance(tolerance, Real) or not 0.0 <= tolerance < 1.0:
             raise OptionError(f"ba_function_tolerance must be from 0 to below 1, not {tolerance!r}")
+        scale = self.ba_loss_scale_px
+        if not isinstance(scale, Real) or not 0.0 < scale < math.inf:
+            raise OptionError(f"ba_loss_scale_px must be a positive number, not {scale!r}")
+        object.__setattr__(self, "constant_camera_ids", _camera_ids(self.constant_camera_ids))
         check_range("random_seed", self.random_seed, -1, MAX_INT)
         check_range("num_threads", self.num_threads, -1, _MAX_THREADS)
         if self.num_threads == 0:
@@ -95,6 +117,16 @@ class Options:
                 raise OptionError(f"{field.name} must be 0 or 1, not {value!r}")
             if field.name.startswith("adam_") and not value and self.method != "adam":
                 raise OptionError(f"{field.name} only applies to method adam, not {self.method}")
+
+
+def _camera_ids(given: Any) -> tuple[int, ...]:
+    """From any collection, since a report stores a list."""
+    if not isinstance(given, Iterable):
+        raise OptionError(f"constant_camera_ids must be a tuple of ids, not {given!r}")
+    ids = tuple(given)
+    for camera_id in ids:
+        check_range("each of constant_camera_ids", camera_id, 0, _MAX_ID)
+    return tuple(map(int, ids))
 
 
 def check_choice(name: str, value: object, choices: Any) -> None:

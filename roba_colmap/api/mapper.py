@@ -2,10 +2,12 @@
 
 from ..evaluation.report import Report
 from ..io.database import DatabaseSource
-from ..options import Options, OutputType, StrPath
+from ..options import Options, OutputType, Stage, StrPath
 from ..stages.inputs import Inputs
 from ..stages.numbering import Numbering
 from .refine import run_pipeline
+
+_MIN_MODEL_SIZE = 2
 
 
 def mapper(
@@ -13,7 +15,7 @@ def mapper(
     database_path: DatabaseSource,
     output_path: StrPath,
     image_path: StrPath | None = None,
-    min_model_size: int = 2,
+    min_model_size: int = _MIN_MODEL_SIZE,
     max_num_models: int | None = None,
     output_type: OutputType = "BIN",
     image_list_path: StrPath | None = None,
@@ -38,8 +40,40 @@ def mapper(
     Raises:
         RobaError: For bad options, bad input or an unwritable output.
     """
-    inputs = Inputs.of(database_path, None, image_path, image_list_path, reference_path)
+    return run_mapper(
+        database_path=database_path,
+        output_path=output_path,
+        image_path=image_path,
+        min_model_size=min_model_size,
+        max_num_models=max_num_models,
+        output_type=output_type,
+        image_list_path=image_list_path,
+        reference_path=reference_path,
+        plot_path=plot_path,
+        options=options,
+    )
+
+
+def run_mapper(
+    *,
+    database_path: DatabaseSource,
+    output_path: StrPath,
+    image_path: StrPath | None = None,
+    min_model_size: int = _MIN_MODEL_SIZE,
+    max_num_models: int | None = None,
+    output_type: OutputType = "BIN",
+    image_list_path: StrPath | None = None,
+    reference_path: StrPath | None = None,
+    plot_path: StrPath | None = None,
+    options: Options | None = None,
+    stop_after: Stage = "bundle_adjustment",
+    project_path: StrPath | None = None,
+) -> Report:
+    """`mapper`, with two more arguments that only COLMAP's flags set."""
+    inputs = Inputs.of(
+        database_path, None, image_path, image_list_path, reference_path, project_path
+    )
     numbered = Numbering(min_model_size, max_num_models)
     return run_pipeline(
-        inputs, output_path, "bundle_adjustment", output_type, plot_path, options, numbered=numbered
+        inputs, output_path, stop_after, output_type, plot_path, options, numbered=numbered
     )

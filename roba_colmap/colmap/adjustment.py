@@ -62,10 +62,15 @@ def _settings(options: Options, robust: bool) -> pycolmap.BundleAdjustmentOption
     settings = pycolmap.GlobalMapperOptions().get_bundle_adjustment()
     settings.min_track_length = 2
     settings.refine_sensor_from_rig = True
+    refines_lenses = bool(options.refine_intrinsics)  # Also under `auto`.
+    settings.refine_focal_length = refines_lenses and options.refine_focal_length
+    settings.refine_extra_params = refines_lenses and options.refine_extra_params
+    settings.refine_principal_point = options.ba_refine_principal_point
     ceres = settings.ceres
     solver = settings.ceres.solver_options
     ceres.use_gpu = False
     ceres.auto_select_solver_type = True
+    ceres.loss_function_scale = options.ba_loss_scale_px
     if not robust:
         ceres.loss_function_type = pycolmap.LossFunctionType.TRIVIAL
     solver.initial_trust_region_radius = 1e8  # Near the optimum, damping only costs steps.

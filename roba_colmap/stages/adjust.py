@@ -30,12 +30,14 @@ def adjust(
 def _free_cameras(scene: Scene, solution: Solution, options: Options) -> set[int]:
     """Under `auto`, a measured calibration is free only if self-calibration found it wrong."""
     camera_ids = np.array(camera_ids_of(scene.model))
-    if options.refine_intrinsics != "auto":
+    if options.ba_refine_principal_point:
+        free = np.ones(len(camera_ids), bool)
+    elif options.refine_intrinsics != "auto":
         free = np.full(len(camera_ids), options.refine_intrinsics, bool)
     else:
         free = solution.refinement.refined_lenses | ~solution.graph.lenses.calibrated
         free &= not scene.trusts_intrinsics
-    return set(camera_ids[free].tolist())
+    return set(camera_ids[free].tolist()) - set(options.constant_camera_ids)
 
 
 def _unknown_mounts(given: Model) -> set[int]:

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..colmap.bearings import build_view_graph
+from ..colmap.bearings import build_view_graph, camera_ids_of
 from ..colmap.poses import camera_rotations
 from ..errors import InputError
 from ..options import MIN_NUM_MATCHES, Options
-from ..solver.graph.view_graph import ViewGraph
+from ..solver.graph.view_graph import Lenses, ViewGraph
 from ..solver.solve import solve_robust
+from ..support.messages import listing, warn
 from .read import Scene
 
 
@@ -47,7 +48,7 @@ def view_graph_of(scene: Scene, options: Options) -> tuple[ViewGraph, int]:
     """The graph, with a frame for each image, and how many matches had no bearing."""
     cameras = [scene.model.camera_of(i) for i in scene.model.images]
     graph = build_view_graph(cameras, scene.matches, free_lenses=frees_lenses(scene, options))
-    graph = replace(graph, gravity=scene.gravity)
+    graph = replace(graph, lenses=_holding(graph.lenses, scene, options), gravity=scene.gravity)
     enough = graph.num_matches >= options.min_num_matches
     if not enough.any():
         raise InputError(
@@ -56,3 +57,13 @@ def view_graph_of(scene: Scene, options: Options) -> tuple[ViewGraph, int]:
         )
     num_without_bearing = int(np.diff(scene.matches.ranges).sum()) - graph.total_matches
     return graph if enough.all() else graph.select(enough), num_without_bearing
+
+
+def _holding(lenses: Lenses, scene: Scene, options: Options) -> Lenses:
+    """With the cameras and parameters that the options hold constant."""
+    constant = options.constant_camera_ids
+    if unknown := [str(i) for i in constant if i not in scene.model.cameras]:
+        warn(f"these constant cameras are not in the input: {listing(unknown)}")
+    cameras = ~np.isin(camera_ids_of(scene.model), constant)
+    params = np.array([options.refine_focal_length, *2 * [options.refine_extra_params]], bool)
+    return replace(lenses, refinable=lenses.refinable & cameras[:, None] & params)

@@ -22,11 +22,12 @@ def provenance(inputs: Inputs, options: Options, **arguments: object) -> dict[st
         "image_path": inputs.photos,
         "image_list_path": inputs.image_list,
         "reference_path": inputs.reference,
+        "project_path": inputs.project,
     }
     settings = {field.name: getattr(options, field.name) for field in fields(options)} | arguments
     return {
         "version": VERSION,
         "inputs": {name: str(path) for name, path in paths.items() if path is not None},
         # JSON takes none of NumPy's integers and booleans, which `Options` accepts.
-        "options": {name: np.asarray(value).item() for name, value in settings.items()},
+        "options": {name: np.asarray(value).tolist() for name, value in settings.items()},
     }

@@ -214,7 +214,7 @@ def _cameras(scene: Scene, solution: Solution, models: list[Model], job: Job) ->
         status: CameraStatus = "not_demanded"
         if refinement.refined_lenses[index] or params != first_params:
             status = "refined"
-        elif not frees_lenses(scene, job.options):
+        elif not frees_lenses(scene, job.options) or camera_id in job.options.constant_camera_ids:
             status = "held"
         elif not is_refinable(camera):
             status = "unsupported"

@@ -9,9 +9,10 @@ from typing import get_args
 import pytest
 from programs import ROOT, blocks, by_pycolmap, run_commands, sections
 
-from roba_colmap import compare, mapper_flags
+from roba_colmap import compare
 from roba_colmap.cli import main
 from roba_colmap.evaluation import comparison, positions, relative_poses, report
+from roba_colmap.mapper_flags import tables
 from roba_colmap.solver.solve import solve_robust
 
 
@@ -44,7 +45,7 @@ def test_the_readme_shows_the_summarys_own_lines(work, monkeypatch, capsys):
     assert {re.sub(r"[\d.]+", "0", line) for line in shown if line != "..."} <= set(printed)
 
 
-@pytest.mark.parametrize("command", ["refine", "mapper", "compare", "demo"])
+@pytest.mark.parametrize("command", ["refine", "mapper", "compare", "demo", "compile"])
 def test_every_flag_is_described(command, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])
@@ -53,8 +54,8 @@ def test_every_flag_is_described(command, capsys):
 
 
 def test_every_flag_of_colmaps_that_works_is_listed():
-    names = {*mapper_flags._COUNTERPARTS, *mapper_flags._FIXED, *mapper_flags._SWITCHES}
-    assert names <= set(re.findall(r"`(\w+)`", sections("docs/usage.md")["mapper"]))
+    names = {*tables.COUNTERPARTS, *tables.SWITCHES}
+    assert names <= set(re.findall(r"`([-.\w]+)", sections("docs/usage.md")["mapper"]))
 
 
 def test_the_method_page_has_the_solvers_steps_in_their_order():

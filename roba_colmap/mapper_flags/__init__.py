@@ -1,0 +1,1 @@
+"""The flags that scripts pass to the mappers of COLMAP and GLOMAP."""

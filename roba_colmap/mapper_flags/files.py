@@ -1,0 +1,49 @@
+"""The text files that COLMAP's flags name."""
+
+from collections import defaultdict
+from difflib import get_close_matches
+from pathlib import Path
+
+from ..errors import InputError
+
+
+def read_project(path: str, command: str) -> list[tuple[str, str]]:
+    """The flags and values that a `project.ini` holds for this mapper command.
+
+    A project may have a section for every command of COLMAP's, and an empty value sets nothing.
+    """
+    flags: dict[str, list[tuple[str, str]]] = defaultdict(list)
+    section = ""
+    for number, line in enumerate(_lines(path), 1):
+        line = line.partition("#")[0].strip()
+        key, equals, value = (part.strip() for part in line.partition("="))
+        if line.startswith("[") and line.endswith("]"):
+            section = f"{line[1:-1].strip()}."
+        elif line and not (key and equals):
+            raise InputError(f"{path}: line {number} is neither [section] nor name=value")
+        elif value:
+            name = f"{section}{key}"
+            flags[name.rpartition(".")[0]].append((f"--{name}", value))
+    own, other = ("Mapper", "GlobalMapper") if command == "mapper" else ("GlobalMapper", "Mapper")
+    for name in flags.keys() - {own, other}:
+        if meant := get_close_matches(name, (own, other), 1, 0.8):
+            raise InputError(f"{path}: there is no section [{name}]; did you mean [{meant[0]}]?")
+    return flags[""] + (flags[own] or flags[other])
+
+
+def read_camera_ids(path: str) -> list[str]:
+    ids = " ".join(_lines(path)).split()
+    for word in ids:
+        if not (word.isascii() and word.isdigit()):
+            raise InputError(f"{path}: expected a camera id on each line, not {word!r}")
+    return ids
+
+
+def _lines(path: str) -> list[str]:
+    try:
+        text = Path(path).read_text("utf-8-sig", "surrogateescape")
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror}") from error
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file in UTF-8")
+    return text.split("\n")
