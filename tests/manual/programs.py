@@ -56,7 +56,7 @@ def by_program(command, *words):
 def by_pycolmap(command, *words):
     """A flag that its counterpart does not know is a `TypeError`."""
     flags = zip(words[::2], words[1::2], strict=True)
-    _COUNTERPARTS[command](**{re.sub(r"^--(ImageReader\.)?", "", f): value for f, value in flags})
+    _COUNTERPARTS[command](**{re.sub(r"^--(\w+\.)?", "", flag): value for flag, value in flags})
 
 
 def _extract(
@@ -81,9 +81,10 @@ def _configure_rig(database_path, rig_config_path):
         pycolmap.apply_rig_config(pycolmap.read_rig_config(rig_config_path), database)
 
 
-def _adjust(input_path, output_path):
+def _adjust(input_path, output_path, refine_principal_point="0"):
     model = pycolmap.Reconstruction(input_path)
-    pycolmap.bundle_adjustment(model)
+    options = pycolmap.BundleAdjustmentOptions(refine_principal_point=refine_principal_point == "1")
+    pycolmap.bundle_adjustment(model, options)
     model.write(output_path)
 
 

@@ -1,7 +1,11 @@
 """Each recipe's commands, as the manual prints them, on rendered photographs."""
 
+import os
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pycolmap
@@ -53,14 +57,57 @@ def test_every_recipe_has_a_test():
     assert len(RECIPES) == sum(name.startswith("test_recipe_") for name in globals())
 
 
-def test_recipe_splatting(colmap):
+def test_recipe_dense(colmap):
     shoot()
-    run_commands(RECIPES["Splatting or dense reconstruction"], colmap)
+    run_commands(RECIPES["Dense reconstruction"], colmap)
     model = checked("dense/sparse")
     red, _, blue = np.mean([point.color for point in model.points3D.values()], axis=0)
     assert red == pytest.approx(2 * blue, rel=0.1) and red > 50
     assert {camera.model_name for camera in model.cameras.values()} == {"PINHOLE"}
     assert len(list(Path("dense/images").iterdir())) == 5
+
+
+def test_recipe_gaussian_splatting(colmap):
+    shoot()
+    Path("images").rename("input")
+    run_commands(RECIPES["gaussian-splatting"], colmap)
+    assert checked("sparse").camera(1).model_name == "PINHOLE"
+    assert len(os.listdir("images")) == 5
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs a shell")
+@pytest.mark.parametrize(("command", "program"), [("mapper", "roba-colmap"), ("-h", "colmap")])
+def test_the_wrapper_sends_only_the_mapper_to_us(command, program, tmp_path):
+    scripts = {name: f'#!/bin/sh\necho {name} "$1" "$2"' for name in ("colmap", "roba-colmap")}
+    (scripts["colmap-roba"],) = blocks(RECIPES["gaussian-splatting"], "bash")
+    for name, script in scripts.items():
+        (tmp_path / name).write_text(script)
+        (tmp_path / name).chmod(0o755)
+    printed = subprocess.check_output(["colmap-roba", command, "a  b"], env={"PATH": str(tmp_path)})
+    assert printed.decode() == f"{program} {command} a  b\n"
+
+
+def test_recipe_nerfstudio(colmap):
+    shoot()
+    run_commands(RECIPES["nerfstudio"], colmap)
+    model = checked("colmap/sparse/0")
+    model.update_point_3d_errors()  # Stale frames would show here.
+    assert model.compute_mean_reprojection_error() < 0.5
+
+
+def test_recipe_hloc(colmap, monkeypatch):
+    """With a stand-in for hloc, which calls the function as `reconstruction.main` does."""
+    shoot()
+    sfm = Path("sfm")
+    sfm.mkdir()
+    colmap("feature_extractor", "--database_path", "sfm/database.db", "--image_path", "images")
+    colmap("exhaustive_matcher", "--database_path", "sfm/database.db")
+    hloc = SimpleNamespace(reconstruction=SimpleNamespace())
+    monkeypatch.setitem(sys.modules, "hloc", hloc)
+    exec(*blocks(RECIPES["hloc"], "python"), {})
+    run = hloc.reconstruction.run_reconstruction
+    model = run(sfm, sfm / "database.db", Path("images"), False, None)
+    assert model.num_points3D() == checked("sfm").num_points3D()
 
 
 def test_recipe_video(colmap):
