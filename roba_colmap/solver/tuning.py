@@ -143,9 +143,11 @@ MAX_BASELINE_MISS = 0.5
 # it could replace. Consecutive images get this factor as a bonus.
 RIVAL_RATIO = 6.0
 # A pair belongs to a tree's reading if the tree's pairs chain this share of its matches too.
-MIN_CHAINED_SHARE = 0.15
+MIN_CHAINED_SHARE = 0.1
 # A pair agrees with a reading if each image's points miss the other's rays by at most this angle.
-MAX_MISS_RAD = np.radians(1.0)
+MAX_MISS_RAD = np.radians(3.0)
+# Two rays meet if they pass each other within this angle.
+MAX_RAY_GAP_RAD = np.radians(0.5)
 # It also does if drift explains the miss: up to this share of the path between its images, and up
 # to this angle.
 MAX_DRIFT = 0.1
@@ -159,7 +161,7 @@ NUM_JOINING_PAIRS = 3
 MIN_PATCH_POINTS = 8
 MAX_PATCH_GRID = 12
 # A patch should be matched from a viewpoint that is this share as far as one that it is matched from.
-MAX_REACH_SHARE = 0.75
+MAX_REACH_SHARE = 0.9
 # The share of patches that are found starts from this one, which counts as this many patches.
 PRIOR_FOUND_SHARE = 0.6
 NUM_PRIOR_PATCHES = 10
@@ -167,7 +169,9 @@ NUM_PRIOR_PATCHES = 10
 MISSING_MATCH_WEIGHT = 5.0
 # A rival must win by the first log odds. Under the second, either way, the choice is doubtful.
 TREE_LOG_ODDS = 0.7
-DECISIVE_LOG_ODDS = 2.0
+DECISIVE_LOG_ODDS = 3.0
+# A reading that finds no larger share of its patches is no cause for doubt.
+MIN_FOUND_SHARE = 0.5
 # The doubt spares a side of the cut that has this share of the images.
 STANDING_SHARE = 2 / 3
 
@@ -176,6 +180,8 @@ STANDING_SHARE = 2 / 3
 # A pair needs no confirmation if it has this many inliers, and this share of its images' best pairs'.
 MIN_THICK_MATCHES = 50
 MIN_THICK_SHARE = 0.1
+# A thin pair that is all there is needs this many points with a third view, on each side.
+MIN_CONFIRMING_POINTS = 8
 
 # ---- The baselines' lengths
 

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..colmap.bearings import build_view_graph
+from ..colmap.bearings import build_view_graph, camera_ids_of
 from ..colmap.poses import camera_rotations
 from ..errors import InputError
 from ..options import MIN_NUM_MATCHES, Options
 from ..solver.checks.given_rotations import GivenPoses
-from ..solver.graph.view_graph import ViewGraph
+from ..solver.graph.view_graph import Lenses, ViewGraph
 from ..solver.solve import solve_robust
+from ..support.messages import listing, warn
 from .read import Scene
 
 
@@ -51,7 +52,8 @@ def view_graph_of(scene: Scene, options: Options) -> tuple[ViewGraph, int]:
     graph = build_view_graph(cameras, scene.matches, free_lenses=frees_lenses(scene, options))
     num_without_bearing = int(np.diff(scene.matches.ranges).sum()) - graph.total_matches
     capture_order = np.argsort(sorted(range(len(cameras)), key=_natural_keys(scene).__getitem__))
-    graph = replace(graph, gravity=scene.gravity, capture_order=capture_order)
+    lenses = _holding(graph.lenses, scene, options)
+    graph = replace(graph, lenses=lenses, gravity=scene.gravity, capture_order=capture_order)
     # The reader skips pairs with too few matches, so only static keypoints can have caused these.
     graph = graph.rejecting(np.diff(scene.matches.ranges)[:, 0] < options.min_num_matches, "static")
     enough = graph.num_matches >= options.min_num_matches
@@ -66,3 +68,13 @@ def view_graph_of(scene: Scene, options: Options) -> tuple[ViewGraph, int]:
 def _natural_keys(scene: Scene) -> list[str]:
     """Names that sort with frame9 before frame10."""
     return [re.sub(r"\d+", lambda digits: digits[0].zfill(20), name) for name in scene.names]
+
+
+def _holding(lenses: Lenses, scene: Scene, options: Options) -> Lenses:
+    """With the cameras and parameters that the options hold constant."""
+    constant = options.constant_camera_ids
+    if unknown := [str(i) for i in constant if i not in scene.model.cameras]:
+        warn(f"these constant cameras are not in the input: {listing(unknown)}")
+    cameras = ~np.isin(camera_ids_of(scene.model), constant)
+    params = np.array([options.refine_focal_length, *2 * [options.refine_extra_params]], bool)
+    return replace(lenses, refinable=lenses.refinable & cameras[:, None] & params)

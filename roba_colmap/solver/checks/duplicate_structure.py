@@ -51,7 +51,7 @@ def _is_contested(estimate: Estimate) -> bool:
         centres = fit_centres(links.graph, baselines, estimate.noise_px)
         first, second = centres[links.graph.pairs.T]
         miss = np.linalg.norm(second - first - baselines.vectors, axis=1) / baselines.lengths
-        missed = (miss - tuning.MAX_BASELINE_MISS) * baselines.parallax > tuning.MAX_MISS_RAD
+        missed = (miss - tuning.MAX_BASELINE_MISS) * baselines.parallax > tuning.MAX_RAY_GAP_RAD
         agrees &= ~np.isin(graph.pair_index, links.graph.pair_index[missed])
     return not agrees.all() and len(rival_pairs(graph, Trust.of(graph).of_pairs, agrees)) > 0
 

@@ -42,9 +42,20 @@ def _is_thick(estimate: Estimate) -> np.ndarray:
 
 def _has_third_views(estimate: Estimate) -> np.ndarray:
     """(pairs,) bool: in each image that has other pairs, those confirm its points' depths."""
+    graph = estimate.graph
     if not (links := estimate.links):
-        return np.zeros(len(estimate.graph.pairs), bool)
-    return np.isin(estimate.graph.pair_index, links.graph.pair_index[links.baselines.carries_scale])
+        return np.zeros(len(graph.pairs), bool)
+    confirmed = links.baselines.carries_scale.copy()
+    ends = links.graph.pairs
+    degree = np.bincount(ends.ravel())
+    is_thin = links.graph.num_matches < tuning.MIN_THICK_MATCHES
+    if is_thin.any() and np.any(alone := is_thin & bridges(graph.num_frames, links.graph.frame_pairs)):
+        uses = np.bincount(links.graph.matched_keypoints().ravel())
+        lone = links.graph.select(alone)
+        num_shared = lone.sum_by_pair(uses[lone.matched_keypoints()] > 1)
+        is_leaf = degree[lone.pairs] == 1
+        confirmed[alone] &= np.all(is_leaf | (num_shared >= tuning.MIN_CONFIRMING_POINTS), axis=1)
+    return np.isin(graph.pair_index, links.graph.pair_index[confirmed])
 
 
 def _independent_ways(frame_pairs: np.ndarray, part: np.ndarray) -> np.ndarray:

@@ -38,10 +38,10 @@ class Patches:
         matched[pair[:, None], [0, 1], patch] = True
         return Patches(graph.pairs, _changes(graph, reading, xyz), matched[..., :-1])
 
-    def found_share(self, side: np.ndarray) -> float:
+    def found_share(self, side: np.ndarray, prior_share: float) -> float:
         """Of the patches that should be matched across the cut around an (images,) mask.
 
-        It is that of the side which misses more. With few such patches it is near a prior one.
+        It is that of the side which misses more. With few such patches it is near the prior.
         """
         crossing = np.diff(side[self.pairs])[:, 0]
         images = np.unique(self.pairs[crossing])
@@ -58,7 +58,7 @@ class Patches:
         num_expected = np.bincount(side, expected.sum(axis=1), 2)
         num_found = np.bincount(side, np.sum(expected & found, axis=1), 2)
         prior = tuning.NUM_PRIOR_PATCHES
-        return float(np.min((num_found + tuning.PRIOR_FOUND_SHARE * prior) / (num_expected + prior)))
+        return float(np.min((num_found + prior_share * prior) / (num_expected + prior)))
 
 
 def _split_into_patches(graph: ViewGraph, reading: Reading) -> tuple[np.ndarray, np.ndarray]:

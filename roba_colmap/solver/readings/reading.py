@@ -17,6 +17,8 @@ from ..positioning.rigs import Placement
 from ..structure.reconstruction import Reconstruction
 from ..structure.tracks import build_tracks
 
+_FAR = 1e9
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -46,13 +48,16 @@ class Reading:
         tracks = build_tracks(graph)
         model = Reconstruction.of_images(graph, cam_from_world, tracks)
         model = adjust_centres(model, Placement.of_images(centres)).reconstruction
+        # False pairs can drive a centre towards infinity, beyond what single precision holds.
+        model = replace(model, centres=np.clip(model.centres, -_FAR, _FAR))
         used = whole.select(np.isin(whole.pair_index, graph.pair_index))
         used = estimate.intrinsics.applied_to(used)
         tracks = build_tracks(used.keep_matches(rays_meet(used, cam_from_world, model.centres)))
         fits = replace(model, tracks=tracks).triangulate()
         located = fits.errors_px <= tuning.MAX_ERROR_PX
         located &= tracks.of_observations(fits.parallax_rad >= tuning.MIN_PARALLAX_RAD)
-        xyz[tracks.keypoint[located]] = tracks.of_observations(fits.xyz)[located]
+        points = np.clip(fits.xyz, -_FAR, _FAR)
+        xyz[tracks.keypoint[located]] = tracks.of_observations(points)[located]
         return Reading(estimate, model.centres, part, xyz)
 
     @property
@@ -70,4 +75,4 @@ def rays_meet(graph: ViewGraph, cam_from_world: np.ndarray, centres: np.ndarray)
     baselines = np.repeat(baselines.astype(np.float32), graph.num_matches, axis=0)
     off_plane = np.abs(np.vecdot(np.cross(first, second), baselines))
     divergence = np.vecdot(second - first, baselines)
-    return np.maximum(off_plane, divergence) <= tuning.MAX_MISS_RAD / 2
+    return np.maximum(off_plane, divergence) <= tuning.MAX_RAY_GAP_RAD

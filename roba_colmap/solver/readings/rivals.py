@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,17 @@ import os
 DEBUG = os.environ.get("DBG")
 
 Solver = Callable[[ViewGraph], Estimate]
+
+
+class Join(NamedTuple):
+    """What speaks for one way of joining two sides."""
+
+    trust: np.ndarray  # (2,) in its best pair, and in its best few together.
+    found_share: float  # Of the matches that it predicts.
+
+    @property
+    def log_odds(self) -> np.ndarray:
+        return np.log(self.trust) + tuning.MISSING_MATCH_WEIGHT * np.log(self.found_share)
 
 
 @dataclass(frozen=True)
@@ -58,12 +70,11 @@ class Candidate:
         pairs = pairs[backbone(self.graph.num_images, ends, trust, tuning.START_DEGREE)]
         return Patches.of(self.graph.select(pairs), self.reading)
 
-    def support(self, side: np.ndarray) -> np.ndarray:
-        """(2,) log odds of the join around an (images,) mask: by its best pair, and its best few."""
+    def join(self, side: np.ndarray, prior_share: float = tuning.PRIOR_FOUND_SHARE) -> Join:
+        """The evidence across the cut around an (images,) mask."""
         crossing = self.agrees & np.diff(side[self.graph.pairs])[:, 0]
         trust = np.sort(np.append(self.trust.of_pairs[crossing], 1e-9))[-tuning.NUM_JOINING_PAIRS :]
-        found_share = self.patches.found_share(side)
-        return np.log([trust[-1], trust.sum()]) + tuning.MISSING_MATCH_WEIGHT * np.log(found_share)
+        return Join(np.array([trust[-1], trust.sum()]), self.patches.found_share(side, prior_share))
 
 
 def grow_from_tree(first: Candidate, solve: Solver) -> Candidate:
@@ -96,14 +107,23 @@ def try_rivals(best: Candidate, solve: Solver) -> tuple[Candidate, np.ndarray]:
         tried[pair] = True
         if not (rival.agrees[pair] and rival.agrees[tree].sum() >= best.agrees[best.tree].sum()):
             continue
-        margin = np.min(rival.support(side) - best.support(side))
-        if DEBUG: print("   cut", graph.pairs[cut], graph.num_matches[cut], "rival", graph.pairs[pair], graph.num_matches[pair], side.sum(), best.support(side).round(1), rival.support(side).round(1), round(best.patches.found_share(side), 2), round(rival.patches.found_share(side), 2), best.agrees[cut], rival.agrees[cut])
-        tried |= crossing & (rival.agrees | best.agrees)
-        if rival.agrees[cut] and best.agrees[cut]:  # Both fit, so the two were no rivals.
-            margin = np.inf if rival.agrees.sum() > best.agrees.sum() else -np.inf
-        if abs(margin) < tuning.DECISIVE_LOG_ODDS:
-            undecided |= _moved_by_cut(side, best.reading.part == best.reading.part[graph.pairs[cut, 0]])
-        if margin > tuning.TREE_LOG_ODDS:
+        tried |= crossing & rival.agrees
+        if np.all(rival.agrees[best.tree] >= best.agrees[best.tree]):  # It only adds to the best.
+            if DEBUG: print("   adds", graph.pairs[pair])
+            best = rival
+            continue
+
+        # A rival that predicts few matches misses few. That must not count in its favour.
+        held = best.join(side)
+        offered = rival.join(side, min(held.found_share, tuning.MIN_FOUND_SHARE))
+        margin = np.min(offered.log_odds - held.log_odds)
+        if DEBUG: print("   cut", graph.pairs[cut], graph.num_matches[cut], "rival", graph.pairs[pair], graph.num_matches[pair], side.sum(), held.trust.round(), offered.trust.round(), round(held.found_share, 2), round(offered.found_share, 2), margin.round(1), best.agrees[cut], rival.agrees[cut])
+        loser = held if margin > tuning.TREE_LOG_ODDS else offered
+        if abs(margin) < tuning.DECISIVE_LOG_ODDS and loser.found_share > tuning.MIN_FOUND_SHARE:
+            part = best.reading.part
+            undecided |= _moved_by_cut(side, part == part[graph.pairs[cut, 0]])
+        if loser is held:
+            tried |= crossing & best.agrees
             best = rival
     return best, undecided
 
@@ -128,7 +148,7 @@ def _weakest_cut(candidate: Candidate, pair: int) -> tuple[int, np.ndarray]:
     cuts = tree[on_path]
     cuts = cuts[np.argsort((candidate.trust.of_pairs * candidate.agrees)[cuts])[: tuning.MAX_CUTS]]
     sides = [place <= place[graph.pairs[cut]].min() for cut in cuts]
-    weakest = int(np.argmin([candidate.support(side).sum() for side in sides]))
+    weakest = int(np.argmin([candidate.join(side).log_odds.sum() for side in sides]))
     return cuts[weakest], sides[weakest]
 
 
