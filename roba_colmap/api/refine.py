@@ -95,7 +95,7 @@ def run_pipeline(
         check_output_type(destination, scene, stop_after)
 
         solution = refine_start(scene, first_rotations(scene, job), job)
-        positioned = position(scene, solution, stop_after, job)
+        positioned = position(scene, solution, stop_after, job, omits_guesses=bool(numbered))
         if numbered:
             positioned = replace(positioned, models=numbered.choose(positioned.models))
         models = adjust(scene, solution, positioned, stop_after, job)
@@ -103,7 +103,9 @@ def run_pipeline(
 
         with laid_out(destination, models) as layout:
             with job.stage("report"):
-                result = report(scene, solution, layout.models, job, stop_after, reference)
+                result = report(
+                    scene, solution, layout.models, job, stop_after, reference, positioned.untied
+                )
             if destination.in_place:
                 check_fit_to_replace(destination.folder, result)
             write(destination, layout, result, job)

@@ -19,7 +19,7 @@ class Assessment:
     uncertainty_deg: np.ndarray  # (images,) NaN if nothing constrains the image.
     contradicts: np.ndarray  # (images,) bool.
     weak: np.ndarray  # (images,) bool.
-    unconfirmed: np.ndarray  # (images,) bool.
+    unconfirmed: np.ndarray  # (images,) bool: it is very uncertain, or hangs on one thin pair.
     weak_links: np.ndarray  # Indices of pairs, the weakest first.
     link_uncertainty_deg: np.ndarray  # Of their relative rotations.
 
@@ -50,10 +50,18 @@ def assess(estimate: Estimate, seed: int) -> Assessment:
         uncertainty_deg=uncertainty_deg,
         contradicts=inlier_share < tuning.CONTRADICTION_RATIO * np.nanmedian(inlier_share),
         weak=uncertainty_deg > weak_above_deg,
-        unconfirmed=np.zeros(graph.num_images, bool),
+        unconfirmed=(uncertainty_deg > tuning.DOUBTFUL_IMAGE_DEG) | _are_in_thin_couples(estimate),
         weak_links=weak_links,
         link_uncertainty_deg=link_uncertainty_deg,
     )
+
+
+def _are_in_thin_couples(estimate: Estimate) -> np.ndarray:
+    """(images,) bool: its component has two images and few matches, which nothing can confirm."""
+    graph = estimate.graph
+    component = estimate.component_of_frame[graph.frame_of_image]
+    num_inliers = graph.sum_by_image(estimate.fits.num_inliers * estimate.consistent)
+    return (np.bincount(component)[component] == 2) & (num_inliers < tuning.MIN_THICK_MATCHES)
 
 
 def _rms_deg(errors_rad: np.ndarray) -> np.ndarray:

@@ -23,6 +23,12 @@ MAX_PAIRWISE_SHARE = 0.01
 # Pairwise keypoints this near to each other show one point.
 SAME_SPOT_PX = 1.0
 
+# ---- Copies
+
+# Two images are copies if this share of their matches lies at the same pixels, within this distance.
+MIN_COPY_SHARE = 0.75
+MAX_COPY_GAP_PX = 1.0
+
 # ---- Relative poses
 
 # A relative pose is fitted to this many matches. The refinement later uses all of them.
@@ -97,6 +103,9 @@ GRAVITY_GAIN = 2.0
 CUTOFF_RATIO = 4.5
 # A whole pair loses weight once its median residual is this many times the noise.
 PAIR_CUTOFF_RATIO = 2.0
+# But not below this residual. The strain in a closed loop causes such residuals in its weakest
+# pairs, and the loop would tear there if they lost their weight.
+MIN_CUTOFF_PX = 0.5
 # A pair is inconsistent beyond this many times the noise. It then has under 3 % of its weight.
 MAX_CONSISTENT_RATIO = 5.0
 # The only pair between two parts may be this many times worse. A chance fit is far worse still.
@@ -153,8 +162,8 @@ MAX_RAY_GAP_RAD = np.radians(0.5)
 MAX_DRIFT = 0.1
 MAX_DRIFT_DEG = 15.0
 # Each rival costs a solve, and each cut that is weighed for it a pass over the patches.
-MAX_RIVALS = 4
-MAX_CUTS = 32
+MAX_RIVALS = 6
+MAX_CUTS = 16
 # One pair can be trusted by chance, so a join is also judged by the sum of this many.
 NUM_JOINING_PAIRS = 3
 # A patch has at least this many points, so that a true pair rarely misses all of them.
@@ -163,15 +172,16 @@ MAX_PATCH_GRID = 12
 # A patch should be matched from a viewpoint that is this share as far as one that it is matched from.
 MAX_REACH_SHARE = 0.9
 # The share of patches that are found starts from this one, which counts as this many patches.
-PRIOR_FOUND_SHARE = 0.6
+PRIOR_FOUND_SHARE = 0.85
+RIVAL_FOUND_SHARE = 0.5
 NUM_PRIOR_PATCHES = 10
 # The logarithm of that share counts this many times as much as that of the trust.
 MISSING_MATCH_WEIGHT = 5.0
 # A rival must win by the first log odds. Under the second, either way, the choice is doubtful.
 TREE_LOG_ODDS = 0.7
-DECISIVE_LOG_ODDS = 3.0
+DECISIVE_LOG_ODDS = 2.5
 # A reading that finds no larger share of its patches is no cause for doubt.
-MIN_FOUND_SHARE = 0.5
+MIN_FOUND_SHARE = 0.65
 # The doubt spares a side of the cut that has this share of the images.
 STANDING_SHARE = 2 / 3
 
@@ -191,10 +201,13 @@ MIN_SHARED_KEYPOINTS = 3
 MIN_LENGTH_DEVIATION = 0.02
 # If the log ratio of two lengths is less certain than this, equal depths are the better guess.
 MAX_SCALE_DEVIATION = 0.5
+# If it is less certain than this, the pair does not count as fixing the scale.
+MAX_FIXED_SCALE_DEVIATION = 0.15
 # A baseline that is longer than this share of its points' distance tells no more about depth.
 AMPLE_PARALLAX = 0.2
-# The loss scale of a measured difference is this many standard deviations.
-DIFFERENCE_CUTOFF = 2.0
+# The loss scale of a measured difference is this many standard deviations. Drift adds up around a
+# loop, and a smaller scale would tear it at its weakest link.
+DIFFERENCE_CUTOFF = 15.0
 
 # ---- Groups
 
@@ -269,6 +282,11 @@ BETTER_FIT_CALIBRATED = 0.95
 SIGNIFICANT_CALIBRATED = 50.0
 # A log focal length is undetermined if one image leaves it a larger standard deviation.
 MAX_FOCAL_DEVIATION = 0.1
+# A guessed focal length is first tried at these multiples, on this many pairs. The best must leave
+# at most this share of their residuals.
+FOCAL_FACTORS = (0.25, 0.4, 0.63, 1.6, 2.5, 4.0)
+NUM_FOCAL_PAIRS = 24
+BETTER_FOCAL_FIT = 0.9
 # After a larger change of log focal length, the first rotations are found again.
 RESTART_CHANGE = 0.1
 
@@ -312,6 +330,8 @@ MIN_WEAK_DEG = 0.05
 ALWAYS_WEAK_DEG = 2.0
 # A link has the errors of two images, so its lower limit is larger.
 MIN_WEAK_LINK_DEG = 0.1
+# An image is doubtful above this uncertainty, as errors reach about four times the uncertainty.
+DOUBTFUL_IMAGE_DEG = 1.25
 # The whole result is doubtful above this median uncertainty, or below this share of inliers.
 DOUBTFUL_DEG = 0.5
 MIN_INLIER_SHARE = 0.6
@@ -333,6 +353,8 @@ FIRST_MEDIAN_RAD = np.radians(0.35)
 # The fit ends after these iterations, or with a step of this many standard deviations.
 MAX_CENTRE_ITERATIONS = 25
 CENTRE_TOLERANCE = 0.3
+# The points confirm a pair if this share of its tracks fits.
+MIN_FITTING_SHARE = 0.3
 # A model without a scale gets this spread of centres, about as COLMAP's mappers give it.
 SPREAD = 4.0
 # Offsets within rigs fix the scale if leaving them out would move the observations by this much.

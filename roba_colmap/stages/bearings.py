@@ -9,6 +9,7 @@ from ..colmap.bearings import build_view_graph, camera_ids_of
 from ..colmap.poses import camera_rotations
 from ..errors import InputError
 from ..options import MIN_NUM_MATCHES, Options
+from ..solver.checks.copies import without_repeated_pairs
 from ..solver.checks.given_rotations import GivenPoses
 from ..solver.graph.view_graph import Lenses, ViewGraph
 from ..solver.solve import solve_robust
@@ -62,7 +63,10 @@ def view_graph_of(scene: Scene, options: Options) -> tuple[ViewGraph, int]:
             f"{scene.source}: no pair has {options.min_num_matches} matches that its cameras can "
             "turn into rays; are the camera parameters right?"
         )
-    return graph if enough.all() else graph.select(enough), num_without_bearing
+    graph = graph if enough.all() else graph.select(enough)
+    if options.method == "robust":
+        graph = without_repeated_pairs(graph)
+    return graph, num_without_bearing
 
 
 def _natural_keys(scene: Scene) -> list[str]:

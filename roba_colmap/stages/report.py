@@ -27,7 +27,7 @@ from ..solver.linalg.graphs import group_indices
 from ..solver.linalg.rotations import angles_deg
 from ..support.messages import listing, warn
 from .bearings import frees_lenses
-from .doubts import find_doubtful_images, rejected_pairs
+from .doubts import find_doubtful_images, rejected_pairs, warn_of_open_gaps
 from .job import Job
 from .read import Scene
 from .refine import Solution
@@ -43,6 +43,7 @@ def report(
     job: Job,
     stop_after: Stage | None = None,
     reference: Reference | None = None,
+    untied: np.ndarray | bool = False,
 ) -> Report:
     """Without `stop_after`, the one model is a caller's own, and its points are left alone."""
     matches = scene.matches
@@ -77,7 +78,8 @@ def report(
     if stop_after != "rotations" and error_px:
         _warn_of_errors(None if solution.replaced.any() else first_error_px, error_px)
 
-    doubtful = find_doubtful_images(scene, solution, written)
+    doubtful = find_doubtful_images(scene, solution, untied, written)
+    warn_of_open_gaps(scene, solution)
     image_reports = _images(scene, solution, model_of_image, change_deg, errors_deg[:, 0], doubtful)
     if left_out := [image.name for image in image_reports if image.model is None]:
         warn(f"left out of the model: {listing(left_out)}")

@@ -36,7 +36,9 @@ def _are_pairwise(matches: Matches) -> bool:
     for image in images[:: 1 + len(images) // tuning.NUM_SAMPLED_IMAGES]:
         pairs, sides = np.divmod(np.flatnonzero(matches.pairs.ravel() == image), 2)
         ranges = matches.ranges[pairs]
-        uses = np.bincount(matches.indices[rows_in(ranges), np.repeat(sides, np.diff(ranges)[:, 0])])
+        uses = np.bincount(
+            matches.indices[rows_in(ranges), np.repeat(sides, np.diff(ranges)[:, 0])]
+        )
         num_shared += int(np.count_nonzero(uses > 1))
         num_matched += int(np.count_nonzero(uses))
     return num_shared < tuning.MAX_PAIRWISE_SHARE * num_matched

@@ -27,7 +27,9 @@ def without_static_matches(matches: Matches, model: Model, database: DatabaseSou
         return matches
     found = _motion(matches, suspects, pixels)
     still_share = np.bincount(found.pair, found.is_still) / np.bincount(found.pair)
-    refitted = _refitted(matches, suspects[still_share >= tuning.MIN_MISLEADING_SHARE], model, database)
+    refitted = _refitted(
+        matches, suspects[still_share >= tuning.MIN_MISLEADING_SHARE], model, database
+    )
     motion = _motion(refitted, suspects, pixels)
     images = np.repeat(np.arange(len(matches.keypoints)), np.diff(matches.keypoint_offsets))
     is_static = find_static_keypoints(motion, images)
@@ -57,7 +59,9 @@ def _pairs_of_suspect_images(matches: Matches, pixels: np.ndarray) -> np.ndarray
     """Indices of all pairs of those images that have still matches in several pairs."""
     ranges = matches.ranges
     rows = ranges[:, :1] + np.arange(_NUM_SAMPLES) * np.diff(ranges) // _NUM_SAMPLES
-    keypoints = np.take(matches.indices, rows, axis=0) + matches.keypoint_offsets[matches.pairs][:, None]
+    keypoints = (
+        np.take(matches.indices, rows, axis=0) + matches.keypoint_offsets[matches.pairs][:, None]
+    )
     with_still = matches.pairs[_are_still(pixels, keypoints).any(axis=1)]
     counts = np.bincount(with_still.ravel(), minlength=len(matches.keypoints))
     return np.flatnonzero(np.any(counts[matches.pairs] >= tuning.STATIC_RATIO, axis=1))

@@ -1,6 +1,6 @@
 """Give a model with refined rotations its centres and points."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,9 +14,11 @@ from ..solver import tuning
 from ..solver.estimate import Estimate
 from ..solver.graph.view_graph import ViewGraph
 from ..solver.kernels.points import PointFits
+from ..solver.linalg.graphs import connected_components, outside_majority
 from ..solver.positioning.adjustment import Structure, adjust_centres
 from ..solver.positioning.centres import still_loose
 from ..solver.positioning.rigs import Mounts
+from ..solver.positioning.tears import close_tears
 from ..solver.structure.reconstruction import Reconstruction
 from ..solver.structure.tracks import Tracks, build_tracks
 from ..support.messages import listing, warn
@@ -25,11 +27,15 @@ from .read import Scene
 from .refine import Solution
 
 
-def with_structure(scene: Scene, solution: Solution) -> tuple[Model, np.ndarray]:
-    """The model, and (frames,) bool: where the given offsets within rigs set its scale.
+@dataclass(frozen=True)
+class Structured:
+    model: Model  # Frames that no pair places keep the centres that they had, which may be NaN.
+    is_metric: np.ndarray  # (frames,) bool: the given offsets within rigs set the scale there.
+    untied: np.ndarray  # (images,) bool: no points fix it to most of its component.
 
-    Frames that no pair places keep the centres that they have, which may be NaN.
-    """
+
+def with_structure(scene: Scene, solution: Solution) -> Structured:
+    """From the scene's own tracks if it has any, and else from the inlier matches."""
     model = solution.model
     estimate = _with_parallax(solution.refinement.estimate)
     rig_from_world = frame_rotations(model)
@@ -37,7 +43,8 @@ def with_structure(scene: Scene, solution: Solution) -> tuple[Model, np.ndarray]
     mounts, mount_ids = mounts_of(model)
     has_structure = scene.has_centres and scene.has_points
     old = model if has_structure else replace(model, points=NO_POINTS)
-    nowhere = np.zeros(len(rig_from_world), bool)
+    untied = np.zeros(len(model.images), bool)
+    unchanged = Structured(old, np.zeros(len(rig_from_world), bool), untied)
 
     if has_structure and not (solution.misplaced.any() and len(estimate.graph.pairs)):
         tracked = _own_tracks(scene, model, cam_from_world)
@@ -50,28 +57,44 @@ def with_structure(scene: Scene, solution: Solution) -> tuple[Model, np.ndarray]
             model, tracked = _new_tracks(scene, model, inliers.graph, cam_from_world)
         first = centres_from_baselines(scene, inliers, rig_from_world, mounts, tracked)
     else:
-        return old, nowhere
+        return unchanged
 
     placed = np.bincount(mounts.frame_of_image, np.isfinite(first.centres[:, 0])) > 0
     tracks, *masks = tracked.keep_usable(placed[mounts.frame_of_image])
     if not len(tracks):
-        return old, nowhere
+        return unchanged
     placement = first.mounts.place(rig_from_world, first.centres)
     priors = frame_centres(model) if scene.has_centres and not scene.has_points else None
     structure = adjust_centres(replace(tracked, tracks=tracks), placement, priors)
     guess = model.points.xyz[masks[0]] if has_structure else None
     fits = structure.reconstruction.triangulate(guess)
+    max_errors_px = np.full(len(tracks.view), tuning.MAX_ERROR_PX, np.float32)
+    if not scene.has_points:
+        links = inliers.graph.select(inliers.graph.backbone)
+        closed = close_tears(structure, fits, links, priors)
+        structure, fits = closed.structure, closed.fits
+        max_errors_px = closed.max_errors_px
+        untied = _outside_confirmed_part(links, closed.confirmed)
     if not scene.has_centres:
         frames = mounts.frame_of_image
         loose = still_loose(first.loose_part, frames, structure.reconstruction, fits.errors_px)
+        loose = [images for images in loose if not structure.has_rig_scale[frames[images]].all()]
         _warn_of_open_scales(scene, mounts, loose, structure)
+        for images in loose:
+            untied[images] = True
 
-    points = _positioned(model.points, fits, *masks, keep_tracks=has_structure)
+    points = _positioned(model.points, fits, *masks, None if has_structure else max_errors_px)
     centres = np.where(placed[:, None], structure.placement.centres, frame_centres(model))
     found = with_poses(replace(model, points=points), rig_from_world, centres)
     found = with_offsets(found, dict(zip(mount_ids, first.mounts.offsets, strict=True)))
     found = in_world_frame_of(old, found, rotate=False, is_metric=structure.has_rig_scale)
-    return found, structure.is_metric
+    return Structured(found, structure.is_metric, untied)
+
+
+def _outside_confirmed_part(links: ViewGraph, confirmed: np.ndarray) -> np.ndarray:
+    """(images,) bool, for a (pairs,) mask."""
+    part = connected_components(links.num_frames, links.frame_pairs[confirmed])
+    return outside_majority(part, links.component_of_frame)[links.frame_of_image]
 
 
 def panoramic_frames(estimate: Estimate) -> np.ndarray:
@@ -117,17 +140,24 @@ def _new_tracks(
 
 
 def _positioned(
-    points: Points, fits: PointFits, tracks: np.ndarray, rays: np.ndarray, *, keep_tracks: bool
+    points: Points,
+    fits: PointFits,
+    tracks: np.ndarray,
+    rays: np.ndarray,
+    max_errors_px: np.ndarray | None,
 ) -> Points:
-    """`tracks` and `rays` are masks of the points and observations that were triangulated."""
+    """`tracks` and `rays` are masks of the points and observations that were triangulated.
+
+    Without limits for those observations, all tracks stay as they are.
+    """
     xyz = points.xyz.copy()
     xyz[tracks] = fits.xyz
     points = replace(points, xyz=xyz)
-    if keep_tracks:
+    if max_errors_px is None:
         return points
     fitting = rays.copy()
     wide = tracks.copy()
-    fitting[rays] = fits.errors_px <= tuning.MAX_ERROR_PX
+    fitting[rays] = fits.errors_px <= max_errors_px
     wide[tracks] = fits.parallax_rad >= tuning.MIN_PARALLAX_RAD
     points = points.keep_observations(fitting)
     return points.keep_points(wide & (points.track_lengths > 1))
@@ -136,9 +166,8 @@ def _positioned(
 def _warn_of_open_scales(
     scene: Scene, given: Mounts, parts: list[np.ndarray], structure: Structure
 ) -> None:
-    is_metric = structure.has_rig_scale[structure.placement.frame_of_image]
     names = scene.names
-    if np.nan_to_num(given.offsets).any() and not is_metric.any():
+    if np.nan_to_num(given.offsets).any() and not structure.has_rig_scale.any():
         warn(
             "the model's scale is a guess: the rig's offsets are too short to fix it, or its "
             "cameras share no points and never turn"
@@ -146,7 +175,6 @@ def _warn_of_open_scales(
     spans = [
         names[images[0]] + (f" to {names[images[-1]]}" if len(images) > 1 else "")
         for images in parts
-        if not is_metric[images].all()
     ]
     if spans:
         warn(

@@ -17,6 +17,7 @@ from ..linalg.robust import weighted_median
 from ..linalg.rotations import inverse, log
 from ..refinement import iterate, solve_roughly
 from ..uncertainty import lens_deviations
+from .focal_search import search_focal_lengths
 
 
 @dataclass(frozen=True)
@@ -90,10 +91,22 @@ def find_wrong_lenses(estimate: Estimate, lenses: Lenses) -> np.ndarray:
 
 def _try_lenses(fixed: Estimate) -> Trial:
     """A few steps tell whether anything is to be gained, and only then are more taken."""
-    trial = _compare(fixed, iterate(fixed.freeing(fixed.graph.lenses.refinable), 3))
+    trial = _compare(fixed, _freed(fixed))
     if trial.fits_better.any() or _typical(fixed, trial.excess.max(axis=1)) > 1.0:
         return _compare(fixed, _restart_if_far(solve_roughly(trial.estimate)))
     return trial
+
+
+def _freed(fixed: Estimate) -> Estimate:
+    """Free the lenses where they are, or where a search puts them if that fits better."""
+    freed = iterate(fixed.freeing(fixed.graph.lenses.refinable), 3)
+    if fixed.groups or fixed.intrinsics.free.any() or fixed.fits.concentric.any():
+        return freed
+    if not (searched := search_focal_lengths(fixed.intrinsics, fixed.graph)):
+        return freed
+    moved = fixed.with_intrinsics(searched)
+    moved = solve_roughly(moved.restarted(average_rotations(moved.graph)))
+    return moved if moved.cost < freed.cost else freed
 
 
 def _decide(trial: Trial, always: bool) -> tuple[np.ndarray, np.ndarray]:

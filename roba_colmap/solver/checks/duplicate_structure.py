@@ -12,7 +12,8 @@ from .. import tuning
 from ..estimate import Estimate
 from ..graph.view_graph import ViewGraph
 from ..positioning.centres import fit_centres
-from ..readings.reading import Reading, rays_meet
+from ..positioning.rays import rays_meet
+from ..readings.reading import Reading
 from ..readings.rivals import Candidate, Solver, grow_from_tree, try_rivals
 from ..readings.trust import Trust, rival_pairs
 from .given_rotations import GivenPoses
@@ -59,6 +60,8 @@ def _is_contested(estimate: Estimate) -> bool:
 def _without_stray_matches(graph: ViewGraph, reading: Reading) -> ViewGraph:
     """Pairs that close a loop keep all their matches, since most of those miss by the drift."""
     estimate = reading.estimate
-    meet = rays_meet(estimate.intrinsics.applied_to(graph), estimate.cam_from_world, reading.centres)
+    meet = rays_meet(
+        estimate.intrinsics.applied_to(graph), estimate.cam_from_world, reading.centres
+    )
     drifted = graph.sum_by_pair(meet) < np.maximum(graph.num_matches / 2, tuning.MIN_THICK_MATCHES)
     return graph.keep_matches(meet | np.repeat(drifted, graph.num_matches))

@@ -16,7 +16,7 @@ from ..initial.averaging import chain_along_tree
 from ..initial.start import average_rotations
 from ..linalg.graphs import connected_components, group_means
 from ..linalg.rotations import angles_deg, inverse
-from ..readings.reading import rays_meet
+from ..positioning.rays import most_rays_meet
 from ..refinement import fit_baselines, solve_roughly
 
 
@@ -33,8 +33,7 @@ class GivenPoses:
         if self.centres is None:
             fits = fit_baselines(Estimate.start(graph, self.rig_from_world)).fits
             return fits.median_px <= tuning.VERIFIED_PX
-        meet = rays_meet(graph, graph.cam_from_world(self.rig_from_world), self.centres)
-        return 2 * graph.sum_by_pair(meet) > graph.num_matches
+        return most_rays_meet(graph, graph.cam_from_world(self.rig_from_world), self.centres)
 
 
 def replace_contradicted_rotations(given: Estimate, suspect: np.ndarray | None) -> Estimate:

@@ -33,7 +33,9 @@ def find_static_keypoints(motion: Motion, image_of_keypoint: np.ndarray) -> np.n
     camera_moved = ~_cameras_stood_still(motion, moves[spot], image_of_keypoint)
     stayed = motion.keypoints[motion.is_still & camera_moved[motion.pair], 0]
     num_stayed = np.bincount(spot[stayed], minlength=len(moves))
-    static = (num_stayed >= tuning.STATIC_RATIO * np.maximum(np.bincount(spot, num_moving), 1))[spot]
+    static = (num_stayed >= tuning.STATIC_RATIO * np.maximum(np.bincount(spot, num_moving), 1))[
+        spot
+    ]
 
     # A few may be far points straight ahead, and are too few to mislead a pair if they are not.
     is_common = np.bincount(image_of_keypoint, static) >= tuning.MIN_STATIC_KEYPOINTS

@@ -45,11 +45,13 @@ def _has_third_views(estimate: Estimate) -> np.ndarray:
     graph = estimate.graph
     if not (links := estimate.links):
         return np.zeros(len(graph.pairs), bool)
-    confirmed = links.baselines.carries_scale.copy()
+    confirmed = links.baselines.fixes_scale.copy()
     ends = links.graph.pairs
     degree = np.bincount(ends.ravel())
     is_thin = links.graph.num_matches < tuning.MIN_THICK_MATCHES
-    if is_thin.any() and np.any(alone := is_thin & bridges(graph.num_frames, links.graph.frame_pairs)):
+    if is_thin.any() and np.any(
+        alone := is_thin & bridges(graph.num_frames, links.graph.frame_pairs)
+    ):
         uses = np.bincount(links.graph.matched_keypoints().ravel())
         lone = links.graph.select(alone)
         num_shared = lone.sum_by_pair(uses[lone.matched_keypoints()] > 1)

@@ -16,7 +16,6 @@ from ..kernels.matches import PairArrays
 from ..linalg import graphs
 from ..linalg.rotations import identities
 
-
 Reason = Literal["static", "contradicted", "unconfirmed"]
 
 

@@ -115,3 +115,8 @@ def search_forest(num_nodes: int, edges: np.ndarray) -> tuple[np.ndarray, np.nda
     order, parent = csgraph.breadth_first_order(matrix, num_nodes, directed=False)
     parent[num_nodes] = num_nodes
     return order[1:], parent
+
+
+def outside_majority(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """(items,) bool: its part has at most half of its whole. Both are labels."""
+    return 2 * np.bincount(part)[part] <= np.bincount(whole)[whole]

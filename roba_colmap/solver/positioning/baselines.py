@@ -23,7 +23,7 @@ class Baselines:
     lengths: np.ndarray
     variances: np.ndarray  # Of the lengths' logarithms.
     parallax: np.ndarray  # The length over the typical distance of the pair's points.
-    carries_scale: np.ndarray  # bool: it ties the scales of its two images together.
+    fixes_scale: np.ndarray  # bool: it ties the scales of its two images together.
 
     @property
     def vectors(self) -> np.ndarray:
@@ -75,7 +75,8 @@ def measure_baselines(
     log_lengths += log_scales[graph.pairs]
     variance = 1.0 / np.sum(1.0 / variances, axis=1)
     lengths = np.exp(variance * np.sum(log_lengths / variances, axis=1))
-    return Baselines(directions, lengths, variance, parallax, carries_scale)
+    fixes_scale = variances.sum(axis=1) < tuning.MAX_FIXED_SCALE_DEVIATION**2
+    return Baselines(directions, lengths, variance, parallax, fixes_scale)
 
 
 def pair_worth(graph: ViewGraph, parallax: np.ndarray) -> np.ndarray:

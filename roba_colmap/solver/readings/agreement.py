@@ -12,6 +12,7 @@ from .. import tuning
 from ..graph.view_graph import ViewGraph
 from ..initial.start import relative_poses
 from ..linalg.rotations import angles_deg, inverse
+from ..positioning.rays import most_rays_meet
 from .reading import Reading
 
 _NUM_SAMPLES = 12  # Of each pair's matches. They only have to give a median.
@@ -24,23 +25,27 @@ def agreeing_pairs(graph: ViewGraph, reading: Reading) -> np.ndarray:
     miss_rad, miss = _median_misses(graph, reading)
     joined = np.ptp(reading.part[graph.pairs], axis=1) == 0
     agrees = joined & (miss_rad <= tuning.MAX_MISS_RAD)
+    # Without points to test a pair, its rays must at least meet.
+    untested = np.flatnonzero(joined & np.isnan(miss))
+    cam_from_world = reading.estimate.cam_from_world
+    agrees[untested] = most_rays_meet(
+        graph.select(untested), cam_from_world, reading.centres, tuning.MAX_MISS_RAD
+    )
 
-    # Without points to test it, a pair is judged by its rotation alone.
-    untested = np.isnan(miss)
-    used = reading.estimate.graph.pair_index[reading.estimate.consistent]
-    agrees |= untested & np.isin(graph.pair_index, used)
     rest = np.flatnonzero(joined & ~agrees)
     path = _path_lengths(reading.centres, graph.pairs[agrees], graph.pairs[rest])
-    rest = rest[untested[rest] | (miss[rest] <= tuning.MAX_DRIFT * path)]
-    agrees[rest] = turns_alike(graph.select(rest), reading.estimate.cam_from_world)
+    rest = rest[miss[rest] <= tuning.MAX_DRIFT * path]
+    agrees[rest] = _turns_alike(graph.select(rest), cam_from_world)
     return agrees
 
 
-def turns_alike(graph: ViewGraph, cam_from_world: np.ndarray) -> np.ndarray:
+def _turns_alike(graph: ViewGraph, cam_from_world: np.ndarray) -> np.ndarray:
     """(pairs,) bool: a pose that fits the pair's matches has about this relative rotation."""
     first, second = cam_from_world[graph.pairs.T]
     poses = relative_poses(graph)
-    gaps_deg = [angles_deg(own, first @ inverse(second)) for own in poses.cam1_from_cam2.swapaxes(0, 1)]
+    gaps_deg = [
+        angles_deg(own, first @ inverse(second)) for own in poses.cam1_from_cam2.swapaxes(0, 1)
+    ]
     fitting = poses.misfit_px <= np.maximum(2 * poses.misfit_px[:, :1], tuning.VERIFIED_PX)
     return np.any(fitting & (np.column_stack(gaps_deg) <= tuning.MAX_DRIFT_DEG), axis=1)
 

@@ -13,6 +13,7 @@ from ..linalg.graphs import connected_components
 from ..positioning.adjustment import adjust_centres
 from ..positioning.baselines import measure_baselines
 from ..positioning.centres import fit_centres, normalized
+from ..positioning.rays import rays_meet
 from ..positioning.rigs import Placement
 from ..structure.reconstruction import Reconstruction
 from ..structure.tracks import build_tracks
@@ -64,15 +65,3 @@ class Reading:
     def is_located(self) -> np.ndarray:
         """(keypoints,) bool: it has a point."""
         return np.isfinite(self.xyz[:, 0])
-
-
-def rays_meet(graph: ViewGraph, cam_from_world: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """(believed matches,) bool: the two rays pass near each other, in front of the cameras."""
-    rays = np.einsum("kj,kji->ki", graph.bearings, cam_from_world.astype(np.float32)[graph.image_of_keypoints()])
-    first, second = rays[graph.matched_keypoints().T]
-    baselines = np.diff(centres[graph.pairs], axis=1)[:, 0]
-    baselines /= np.linalg.norm(baselines, axis=1, keepdims=True) + 1e-300
-    baselines = np.repeat(baselines.astype(np.float32), graph.num_matches, axis=0)
-    off_plane = np.abs(np.vecdot(np.cross(first, second), baselines))
-    divergence = np.vecdot(second - first, baselines)
-    return np.maximum(off_plane, divergence) <= tuning.MAX_RAY_GAP_RAD

@@ -7,9 +7,10 @@ The trust in the joining pairs and the missing matches decide between the two.
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,6 @@ from .missing_matches import Patches
 from .reading import Reading
 from .trust import Trust, confirmed_by_tree, path_in_tree, rival_pairs
 
-import os
 DEBUG = os.environ.get("DBG")
 
 Solver = Callable[[ViewGraph], Estimate]
@@ -70,6 +70,12 @@ class Candidate:
         pairs = pairs[backbone(self.graph.num_images, ends, trust, tuning.START_DEGREE)]
         return Patches.of(self.graph.select(pairs), self.reading)
 
+    def side_of(self, cut: int) -> np.ndarray:
+        """(images,) bool: one of the two parts into which the tree falls without this pair."""
+        graph = self.graph
+        part = connected_components(graph.num_images, graph.pairs[self.tree[self.tree != cut]])
+        return part == part[graph.pairs[cut, 0]]
+
     def join(self, side: np.ndarray, prior_share: float = tuning.PRIOR_FOUND_SHARE) -> Join:
         """The evidence across the cut around an (images,) mask."""
         crossing = self.agrees & np.diff(side[self.graph.pairs])[:, 0]
@@ -84,47 +90,70 @@ def grow_from_tree(first: Candidate, solve: Solver) -> Candidate:
     if first.agrees[tree].all():
         return first
     grown = _build(first.trust, tree, np.ones(len(graph.pairs), bool), solve)
-    if DEBUG: print("   tree", (~first.agrees[tree]).sum(), (~grown.agrees[tree]).sum(), first.agrees.sum(), grown.agrees.sum(), len(graph.pairs))
+    if DEBUG:
+        print(
+            "   tree",
+            (~first.agrees[tree]).sum(),
+            (~grown.agrees[tree]).sum(),
+            first.agrees.sum(),
+            grown.agrees.sum(),
+            len(graph.pairs),
+        )
     return grown if grown.agrees[tree].sum() > first.agrees[tree].sum() else first
 
 
 def try_rivals(best: Candidate, solve: Solver) -> tuple[Candidate, np.ndarray]:
     """The winner, and the (images,) mask of those that a rival of about equal support moves."""
     graph = best.graph
-    trust = best.trust.of_pairs
     undecided = np.zeros(graph.num_images, bool)
-    tried = np.zeros(len(trust), bool)
+    tried = np.zeros(len(graph.pairs), bool)
     for _ in range(tuning.MAX_RIVALS):
-        rivals = rival_pairs(graph, np.where(tried & ~best.agrees, 0.0, trust), best.agrees)
-        rivals = rivals[~tried[rivals]]
-        if not len(rivals) or not best.agrees.any():
+        if not (best.agrees.any() and (choice := _most_promising(best, tried))):
             break
-        pair = rivals[0]
-        cut, side = _weakest_cut(best, pair)
+        pair, cut = choice
+        side = best.side_of(cut)
         crossing = np.diff(side[graph.pairs])[:, 0]
         tree = np.append(best.tree[best.tree != cut], pair)
         rival = _build(best.trust, tree, crossing != best.agrees, solve)
         tried[pair] = True
         if not (rival.agrees[pair] and rival.agrees[tree].sum() >= best.agrees[best.tree].sum()):
             continue
-        tried |= crossing & rival.agrees
         if np.all(rival.agrees[best.tree] >= best.agrees[best.tree]):  # It only adds to the best.
-            if DEBUG: print("   adds", graph.pairs[pair])
+            if DEBUG:
+                print("   adds", graph.pairs[pair])
             best = rival
             continue
 
         # A rival that predicts few matches misses few. That must not count in its favour.
         held = best.join(side)
-        offered = rival.join(side, min(held.found_share, tuning.MIN_FOUND_SHARE))
+        offered = rival.join(side, min(held.found_share, tuning.RIVAL_FOUND_SHARE))
         margin = np.min(offered.log_odds - held.log_odds)
-        if DEBUG: print("   cut", graph.pairs[cut], graph.num_matches[cut], "rival", graph.pairs[pair], graph.num_matches[pair], side.sum(), held.trust.round(), offered.trust.round(), round(held.found_share, 2), round(offered.found_share, 2), margin.round(1), best.agrees[cut], rival.agrees[cut])
+        if DEBUG:
+            print(
+                "   cut",
+                graph.pairs[cut],
+                graph.num_matches[cut],
+                "rival",
+                graph.pairs[pair],
+                graph.num_matches[pair],
+                side.sum(),
+                held.trust.round(),
+                offered.trust.round(),
+                round(held.found_share, 2),
+                round(offered.found_share, 2),
+                margin.round(1),
+                best.agrees[cut],
+                rival.agrees[cut],
+            )
         loser = held if margin > tuning.TREE_LOG_ODDS else offered
         if abs(margin) < tuning.DECISIVE_LOG_ODDS and loser.found_share > tuning.MIN_FOUND_SHARE:
             part = best.reading.part
             undecided |= _moved_by_cut(side, part == part[graph.pairs[cut, 0]])
         if loser is held:
-            tried |= crossing & best.agrees
+            tried = crossing & best.agrees
             best = rival
+        else:
+            tried |= crossing & rival.agrees
     return best, undecided
 
 
@@ -134,22 +163,23 @@ def _build(trust: Trust, tree: np.ndarray, allowed: np.ndarray, solve: Solver) -
     return Candidate(trust, Reading.of(solve(trust.rare_graph.select(core)), trust.graph))
 
 
-def _weakest_cut(candidate: Candidate, pair: int) -> tuple[int, np.ndarray]:
-    """The tree's pair that this one should replace, and the (images,) mask of one side of it."""
-    graph = candidate.graph
-    tree = candidate.tree
-    path = path_in_tree(graph, tree, pair)
-    on_path = np.isin(graph.pairs[tree], path).all(axis=1)
-    branch = connected_components(graph.num_images, graph.pairs[tree[~on_path]])
-    place_of_branch = np.full(graph.num_images, len(path))
-    place_of_branch[branch[path]] = np.arange(len(path))
-    place = place_of_branch[branch]
-
-    cuts = tree[on_path]
-    cuts = cuts[np.argsort((candidate.trust.of_pairs * candidate.agrees)[cuts])[: tuning.MAX_CUTS]]
-    sides = [place <= place[graph.pairs[cut]].min() for cut in cuts]
-    weakest = int(np.argmin([candidate.join(side).log_odds.sum() for side in sides]))
-    return cuts[weakest], sides[weakest]
+def _most_promising(best: Candidate, tried: np.ndarray) -> tuple[int, int] | None:
+    """A contradicted pair and the tree's pair that it should replace, if any might matter."""
+    graph = best.graph
+    trust = best.trust.of_pairs
+    rivals = rival_pairs(graph, np.where(tried & ~best.agrees, 0.0, trust), best.agrees)
+    join = cache(lambda cut: best.join(best.side_of(cut)))
+    choices = []
+    for pair in rivals[~tried[rivals]][: tuning.MAX_CUTS]:
+        on_path = np.isin(graph.pairs[best.tree], path_in_tree(graph, best.tree, pair))
+        cuts = best.tree[on_path.all(axis=1)]
+        cuts = cuts[np.argsort((trust * best.agrees)[cuts])[: tuning.MAX_CUTS]]
+        cut = min(cuts, key=lambda cut: join(cut).log_odds[0])
+        hoped = Join(trust[[pair]], max(join(cut).found_share, tuning.RIVAL_FOUND_SHARE))
+        at_best = hoped.log_odds[0] - join(cut).log_odds[0]
+        choices.append((at_best, pair, cut))
+    at_best, pair, cut = max(choices, default=(-np.inf, 0, 0))
+    return (pair, cut) if at_best > -tuning.DECISIVE_LOG_ODDS else None
 
 
 def _moved_by_cut(side: np.ndarray, part: np.ndarray) -> np.ndarray:

@@ -30,6 +30,7 @@ class Reconstruction:
     image_of_view: np.ndarray  # (views,) int32.
     centres: np.ndarray  # (views, 3)
     median_px: np.ndarray  # (views,) each one's soft median reprojection error.
+    min_scale_px: float = 0.0  # The loss takes no smaller error for an outlier's.
 
     @staticmethod
     def of_images(graph: ViewGraph, cam_from_world: np.ndarray, tracks: Tracks) -> Reconstruction:
@@ -58,7 +59,8 @@ class Reconstruction:
     @property
     def scale_px(self) -> np.ndarray:
         """(views,) of the loss. It follows a view's own errors, so a misplaced one can return."""
-        return tuning.POINT_CUTOFF_RATIO * np.maximum(self.median_px, self.noise_px)
+        own_px = tuning.POINT_CUTOFF_RATIO * np.maximum(self.median_px, self.noise_px)
+        return np.maximum(own_px, self.min_scale_px)
 
     @property
     def cost(self) -> float:
@@ -68,7 +70,8 @@ class Reconstruction:
     @property
     def views(self) -> Views:
         """The views as kernels take them. One whose errors stand out gets less weight."""
-        excess = np.maximum(self.median_px / (tuning.VIEW_CUTOFF_RATIO * self.noise_px), 1.0)
+        cutoff_px = max(tuning.VIEW_CUTOFF_RATIO * self.noise_px, self.min_scale_px)
+        excess = np.maximum(self.median_px / cutoff_px, 1.0)
         return Views(
             image=self.image_of_view,
             centres=np.ascontiguousarray(self.centres),

@@ -69,8 +69,9 @@ class PairTerm:
     @property
     def weights(self) -> np.ndarray:
         """(pairs,) They are 1 at the noise level, and never zero, so any pair can recover."""
-        squared = (self.fits.median_px / (tuning.PAIR_CUTOFF_RATIO * self.noise_px)) ** 2
-        weights = geman_mcclure_weight(squared) / geman_mcclure_weight(tuning.PAIR_CUTOFF_RATIO**-2)
+        cutoff_px = max(tuning.PAIR_CUTOFF_RATIO * self.noise_px, tuning.MIN_CUTOFF_PX)
+        weights = geman_mcclure_weight((self.fits.median_px / cutoff_px) ** 2)
+        weights /= geman_mcclure_weight((self.noise_px / cutoff_px) ** 2)
         # A concentric match gives three residuals, but has two degrees of freedom.
         return weights * np.where(self.fits.concentric, 2 / 3, 1.0)
 

@@ -1,0 +1,53 @@
+"""A coarse search for a guessed focal length.
+
+If the guess is several times off, the first rotations are wrong, and no descent from them finds the
+lens. Single pairs need no rotations, so they are fitted at a few focal lengths instead.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...support.ranges import consecutive_ranges
+from .. import tuning
+from ..graph.blocks import Intrinsics
+from ..graph.view_graph import ViewGraph
+from ..initial.start import relative_poses
+
+
+def search_focal_lengths(intrinsics: Intrinsics, graph: ViewGraph) -> Intrinsics | None:
+    """The guessed ones times one factor, if the graph's pairs fit that clearly better."""
+    lenses = graph.lenses
+    guessed = lenses.guessed & lenses.refinable[:, 0]
+    pairs = np.flatnonzero(guessed[graph.camera_of_image[graph.pairs]].all(axis=1))
+    pairs = pairs[graph.num_matches[pairs] >= tuning.MIN_THICK_MATCHES]
+    if not len(pairs):
+        return None
+    sample = _compact(graph.select(pairs[:: -(-len(pairs) // tuning.NUM_FOCAL_PAIRS)]))
+
+    def changes_by(factor: float) -> np.ndarray:
+        return np.outer(guessed, [np.log(factor), 0.0, 0.0])
+
+    def log_misfit(factor: float) -> float:
+        changed = Intrinsics(sample, changes_by(factor), lenses.refinable).graph
+        return float(np.log(relative_poses(changed).misfit_px.min(axis=1)).mean())
+
+    misfit, factor = min((log_misfit(factor), factor) for factor in tuning.FOCAL_FACTORS)
+    if not misfit < log_misfit(1.0) + np.log(tuning.BETTER_FOCAL_FIT):
+        return None
+    return replace(intrinsics, changes=changes_by(factor), free=lenses.refinable)
+
+
+def _compact(graph: ViewGraph) -> ViewGraph:
+    """Only the bearings that its matches use, as each trial lens has to turn all of them."""
+    used, keypoints = np.unique(graph.matched_keypoints(), return_inverse=True)
+    offsets = np.searchsorted(used, graph.keypoint_offsets)
+    matches = keypoints - np.repeat(offsets[graph.pairs], graph.num_matches, axis=0)
+    return replace(
+        graph,
+        bearings=graph.bearings[used],
+        keypoint_offsets=offsets,
+        match_ranges=consecutive_ranges(graph.num_matches),
+        matches=matches.astype(np.uint32),
+        believed=np.ones(len(matches), bool),
+    )

@@ -1,0 +1,41 @@
+"""Whether matched rays meet under given poses. This test needs no tracks."""
+
+import numpy as np
+
+from .. import tuning
+from ..graph.view_graph import ViewGraph
+
+
+def rays_meet(
+    graph: ViewGraph,
+    cam_from_world: np.ndarray,
+    centres: np.ndarray,
+    max_gap_rad: float = tuning.MAX_RAY_GAP_RAD,
+) -> np.ndarray:
+    """(believed matches,) bool: the two rays pass near each other, in front of the cameras."""
+    cam1_from_world, cam2_from_world = cam_from_world[graph.pairs.T]
+    baselines = np.einsum(
+        "pij,pj->pi", cam1_from_world, np.diff(centres[graph.pairs], axis=1)[:, 0]
+    )
+    baselines /= np.linalg.norm(baselines, axis=1, keepdims=True) + 1e-300
+
+    def of_matches(pair_values: np.ndarray) -> np.ndarray:
+        return np.repeat(pair_values.astype(np.float32), graph.num_matches, axis=0)
+
+    first, second = np.take(graph.bearings, graph.matched_keypoints().T, axis=0)
+    second = np.einsum("mij,mj->mi", of_matches(cam1_from_world @ cam2_from_world.mT), second)
+    baselines = of_matches(baselines)
+    off_plane = np.abs(np.einsum("mi,mi->m", np.cross(first, second), baselines))
+    divergence = np.einsum("mi,mi->m", second - first, baselines)
+    return np.maximum(off_plane, divergence) <= max_gap_rad
+
+
+def most_rays_meet(
+    graph: ViewGraph,
+    cam_from_world: np.ndarray,
+    centres: np.ndarray,
+    max_gap_rad: float = tuning.MAX_RAY_GAP_RAD,
+) -> np.ndarray:
+    """(pairs,) bool."""
+    meet = rays_meet(graph, cam_from_world, centres, max_gap_rad)
+    return 2 * graph.sum_by_pair(meet) > graph.num_matches

@@ -1,0 +1,104 @@
+"""Tears: pairs that fit the rotations, but whose matches do not become points.
+
+Drift keeps the two ends of a loop apart, and the robust loss then takes the matches between them
+for outliers. Bundle adjustment never sees those, and opens the loop further. A pair in a wrong
+minimum looks the same, but cannot be closed.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import tuning
+from ..graph.view_graph import ViewGraph
+from ..kernels.points import PointFits
+from ..linalg.graphs import adjacency
+from ..structure.reconstruction import Reconstruction
+from .adjustment import Structure, adjust_centres
+
+
+class Closed(NamedTuple):
+    structure: Structure
+    fits: PointFits
+    confirmed: np.ndarray  # (pairs,) bool: a fair share of its tracks fits.
+    # (observations,) float32. Those across a tear may be further off, for bundle adjustment to pull.
+    max_errors_px: np.ndarray
+
+
+def close_tears(
+    structure: Structure, fits: PointFits, links: ViewGraph, priors: np.ndarray | None
+) -> Closed:
+    """Pull the tears together, if that confirms more pairs. `links` believes only inliers."""
+    model = structure.reconstruction
+    tracks = model.tracks
+    max_errors_px = np.full(len(tracks.view), tuning.MAX_ERROR_PX, np.float32)
+    unchanged = Closed(structure, fits, _confirmed_pairs(links, model, fits), max_errors_px)
+    torn = _torn_pairs(links, unchanged.confirmed)
+    if not torn.any():
+        return unchanged
+    track, errors_px = _by_keypoint(model, fits)
+    keypoints = links.select(torn).matched_keypoints()
+    keypoints = keypoints[_share_a_track(track[keypoints])]
+    across = tracks.of_observations(np.isin(np.arange(len(tracks)), track[keypoints]))
+    gap_px = float(np.median(errors_px[keypoints].max(axis=1)))
+
+    # With the outliers elsewhere gone, the loss can be as wide as the gap.
+    fitting = tracks.keep(across | (fits.errors_px <= tuning.MAX_ERROR_PX))[0]
+    wide = replace(model, tracks=fitting, min_scale_px=min(gap_px, model.graph.lenses.params.max()))
+    closed = adjust_centres(wide, structure.placement, priors)
+    model = replace(closed.reconstruction, tracks=tracks, min_scale_px=0.0)
+    new_fits = model.triangulate()
+    confirmed = _confirmed_pairs(links, model, new_fits)
+    if confirmed.sum() <= unchanged.confirmed.sum():
+        return unchanged
+    max_errors_px[across] = _tolerated_px(model.graph.arrays.lenses[tracks.view[across], 0])
+    return Closed(replace(closed, reconstruction=model), new_fits, confirmed, max_errors_px)
+
+
+def _confirmed_pairs(links: ViewGraph, model: Reconstruction, fits: PointFits) -> np.ndarray:
+    """(pairs,) bool: a fair share of its tracks fit, and so do those with a third view."""
+    track, errors_px = _by_keypoint(model, fits)
+    keypoints = links.matched_keypoints()
+    max_px = np.repeat(_tolerated_px(links.pair_focal_px), links.num_matches)
+    tracked = _share_a_track(track[keypoints])
+    fitting = tracked & (np.maximum(*errors_px[keypoints.T]) <= max_px)
+
+    tracks = model.tracks
+    focal_px = model.graph.arrays.lenses[tracks.view, 0]
+    num_fitting = np.add.reduceat(
+        fits.errors_px <= _tolerated_px(focal_px), tracks.offsets[:-1], dtype=int
+    )
+    own = track[keypoints[:, 0]]
+    counts = tracked, fitting, tracked & (tracks.lengths[own] > 2), fitting & (num_fitting[own] > 2)
+    num_tracked, num_fit, num_long, num_long_fit = map(links.sum_by_pair, counts)
+    share = tuning.MIN_FITTING_SHARE
+    return (num_fit >= share * num_tracked) & (num_long_fit >= share * num_long - 1)
+
+
+def _tolerated_px(focal_px: np.ndarray) -> np.ndarray:
+    """The reprojection error that bundle adjustment can be left to remove."""
+    return np.maximum(tuning.MAX_RAY_GAP_RAD / 2 * focal_px, tuning.MAX_ERROR_PX)
+
+
+def _torn_pairs(links: ViewGraph, confirmed: np.ndarray) -> np.ndarray:
+    """A pair is merely false if two confirmed ones lead from one of its images to the other."""
+    if confirmed.all():
+        return ~confirmed
+    step = adjacency(links.num_images, links.pairs[confirmed])
+    step = step + step.T
+    return ~confirmed & ((step @ step)[links.pairs[:, 0], links.pairs[:, 1]] == 0)
+
+
+def _by_keypoint(model: Reconstruction, fits: PointFits) -> tuple[np.ndarray, np.ndarray]:
+    """(keypoints,) tracks or -1, and errors."""
+    tracks = model.tracks
+    track = np.full(len(model.graph.bearings), -1, np.int32)
+    track[tracks.keypoint] = tracks.of_observations(np.arange(len(tracks)))
+    errors_px = np.full(len(track), np.inf, np.float32)
+    errors_px[tracks.keypoint] = fits.errors_px
+    return track, errors_px
+
+
+def _share_a_track(tracks: np.ndarray) -> np.ndarray:
+    return (tracks[:, 0] == tracks[:, 1]) & (tracks[:, 0] >= 0)
