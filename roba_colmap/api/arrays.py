@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError, OptionError
 from ..options import Options
-from ..solver.checks.given_rotations import GivenPoses
+from ..solver.checks.given_poses import GivenPoses
 from ..solver.graph.view_graph import Lenses, ViewGraph
 from ..solver.linalg.rotations import exp, inverse, log
 from ..stages.job import running

@@ -19,7 +19,7 @@ class Assessment:
     uncertainty_deg: np.ndarray  # (images,) NaN if nothing constrains the image.
     contradicts: np.ndarray  # (images,) bool.
     weak: np.ndarray  # (images,) bool.
-    unconfirmed: np.ndarray  # (images,) bool: it is very uncertain, or hangs on one thin pair.
+    unconfirmed: np.ndarray  # (images,) bool: it is very uncertain, or hangs on unconfirmed pairs.
     weak_links: np.ndarray  # Indices of pairs, the weakest first.
     link_uncertainty_deg: np.ndarray  # Of their relative rotations.
 
@@ -50,18 +50,26 @@ def assess(estimate: Estimate, seed: int) -> Assessment:
         uncertainty_deg=uncertainty_deg,
         contradicts=inlier_share < tuning.CONTRADICTION_RATIO * np.nanmedian(inlier_share),
         weak=uncertainty_deg > weak_above_deg,
-        unconfirmed=(uncertainty_deg > tuning.DOUBTFUL_IMAGE_DEG) | _are_in_thin_couples(estimate),
+        unconfirmed=(uncertainty_deg > tuning.ALWAYS_WEAK_DEG) | _hang_on_a_guess(estimate),
         weak_links=weak_links,
         link_uncertainty_deg=link_uncertainty_deg,
     )
 
 
-def _are_in_thin_couples(estimate: Estimate) -> np.ndarray:
-    """(images,) bool: its component has two images and few matches, which nothing can confirm."""
+def _hang_on_a_guess(estimate: Estimate) -> np.ndarray:
+    """(images,) bool: its component is one thin pair, or its few pairs are outvoted by others."""
     graph = estimate.graph
     component = estimate.component_of_frame[graph.frame_of_image]
     num_inliers = graph.sum_by_image(estimate.fits.num_inliers * estimate.consistent)
-    return (np.bincount(component)[component] == 2) & (num_inliers < tuning.MIN_THICK_MATCHES)
+    in_thin_couple = (np.bincount(component)[component] == 2) & (
+        num_inliers < tuning.MIN_THICK_MATCHES
+    )
+
+    contradicted = [each.pairs for each in graph.rejections if each.reason == "contradicted"]
+    against = np.concatenate([graph.pairs[~estimate.consistent], *contradicted])
+    num_against = np.bincount(against.ravel(), minlength=graph.num_images)
+    num_for = graph.sum_by_image(estimate.consistent)
+    return in_thin_couple | ((num_for <= 2) & (num_against > num_for))
 
 
 def _rms_deg(errors_rad: np.ndarray) -> np.ndarray:

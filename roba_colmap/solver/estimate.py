@@ -19,6 +19,7 @@ from .problem.parameters import Parameters
 from .problem.summands import Summands
 from .structure.groups import Groups
 from .terms.pairs import PairTerm
+from .terms.rotation_priors import RotationPriorTerm
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Estimate:
     undetermined: np.ndarray  # (cameras,) bool: the matches leave the focal length open.
     groups: Groups | None = None
     gravity_sigma_rad: float | None = None  # With it, the gravity readings are a term of the cost.
+    rotation_prior: RotationPriorTerm | None = None
     # (frames, 3) how far freeing the fixed lenses too would turn the frames.
     sensitivity_rad: np.ndarray | float = 0.0
     # (images,) bool: another reading of the matches, about as good, would move them.

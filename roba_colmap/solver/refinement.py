@@ -25,6 +25,8 @@ def terms_of(estimate: Estimate) -> list[Term]:
         terms.append(GroupTerm(estimate.groups, estimate.pairs.sigma_px))
     if estimate.gravity_sigma_rad is not None:
         terms.append(GravityTerm(estimate.graph, estimate.gravity_sigma_rad))
+    if estimate.rotation_prior:
+        terms.append(estimate.rotation_prior)
     if estimate.intrinsics.free.any():
         terms.append(IntrinsicsPrior())
     return terms

@@ -8,7 +8,8 @@ import numpy as np
 from .calibration.self_calibration import self_calibrate, self_calibrate_with_groups
 from .checks.concentric import mark_concentric_pairs, refit_panoramas
 from .checks.duplicate_structure import resolve_duplicate_structure
-from .checks.given_rotations import GivenPoses, replace_contradicted_rotations
+from .checks.given_poses import GivenPoses
+from .checks.given_rotations import replace_contradicted_rotations
 from .checks.weak_bridges import reject_weak_bridges
 from .estimate import Estimate
 from .graph.gravity import level
@@ -43,10 +44,12 @@ def solve_robust(
 
     def restart(admitted: ViewGraph) -> Estimate:
         if given:
-            return solve(admitted, rig_from_world, np.ones(graph.num_frames, bool))
+            return solve(
+                admitted, rig_from_world, replace(given, suspect=given.suspect | (not given.prior))
+            )
         return solve(admitted, average_rotations(admitted))
 
-    estimate = solve(graph, rig_from_world, given.suspect if given else None)
+    estimate = solve(graph, rig_from_world, given)
     estimate, graph = resolve_duplicate_structure(estimate, graph, given, solve_reading, restart)
     estimate, graph = reject_weak_bridges(estimate, graph)
     if use_groups:
@@ -59,18 +62,15 @@ def solve_robust(
 def solve_on_backbones(
     graph: ViewGraph,
     rig_from_world: np.ndarray,
-    suspect: np.ndarray | None = None,
+    given: GivenPoses | None = None,
     *,
     always_calibrate: bool,
     max_num_iterations: int,
 ) -> Estimate:
-    """The backbone is a subset of the dense backbone's pairs, which are a subset of all pairs.
-
-    The first rotations of the frames in the mask `suspect` may be arbitrarily wrong.
-    """
+    """The backbone is a subset of the dense backbone's pairs, which are a subset of all pairs."""
     dense_backbone = graph.select(graph.dense_backbone)
     estimate = start_on_backbone(dense_backbone, rig_from_world, max_num_iterations)
-    estimate = replace_contradicted_rotations(estimate, suspect)
+    estimate = weigh_given_poses(estimate, given)
     estimate = add_gravity(estimate)
     estimate = solve_roughly(estimate)
     estimate = self_calibrate(estimate, always=always_calibrate)
@@ -86,6 +86,14 @@ def start_on_backbone(
     levelled = level(graph, rig_from_world, graph.component_of_frame)
     start = Estimate.start(graph.select(graph.backbone), levelled)
     return fit_baselines(replace(start, max_num_iterations=max_num_iterations), 2)
+
+
+def weigh_given_poses(estimate: Estimate, given: GivenPoses | None) -> Estimate:
+    """Hold the rotations that the matches vouch for, and replace those that they contradict."""
+    if given is None:
+        return estimate
+    held = replace(estimate, rotation_prior=given.prior)
+    return replace_contradicted_rotations(held, given.suspect)
 
 
 def extend_to_dense_backbone(estimate: Estimate, dense_backbone: ViewGraph) -> Estimate:

@@ -85,6 +85,11 @@ AVERAGING_CUTOFFS_DEG = (5.0, 5.0, 5.0)
 GIVEN_FIT_RATIO = 1.5
 # Good rotations fail under 1 % of the pairs, and placeholders over 15 %.
 MAX_FAILING_SHARE = 0.1
+# A model is good if more than this share of the pairs fits its poses.
+MIN_GOOD_MODEL_SHARE = 0.7
+# Its rotations then are priors of this standard deviation, whose loss has the second scale.
+GIVEN_SIGMA_RAD = np.radians(0.3)
+GIVEN_CUTOFF_RAD = np.radians(3.0)
 # A rotation that ends this far from the given one counts as replaced.
 REPLACED_DEG = 10.0
 
@@ -171,7 +176,10 @@ MIN_PATCH_POINTS = 8
 MAX_PATCH_GRID = 12
 # A patch should be matched from a viewpoint that is this share as far as one that it is matched from.
 MAX_REACH_SHARE = 0.9
-# The share of patches that are found starts from this one, which counts as this many patches.
+# A missing patch counts less and less beyond this change of viewpoint, which is about 20°.
+TELLING_CHANGE = 0.35
+# A true join finds about the first share of its patches. A rival is granted only the second, until
+# it shows more. Each prior counts as `NUM_PRIOR_PATCHES` patches.
 PRIOR_FOUND_SHARE = 0.85
 RIVAL_FOUND_SHARE = 0.5
 NUM_PRIOR_PATCHES = 10
@@ -182,6 +190,8 @@ TREE_LOG_ODDS = 0.7
 DECISIVE_LOG_ODDS = 2.5
 # A reading that finds no larger share of its patches is no cause for doubt.
 MIN_FOUND_SHARE = 0.65
+# A join that finds less is doubtful even if no rival beats it.
+REFUTED_SHARE = 0.35
 # The doubt spares a side of the cut that has this share of the images.
 STANDING_SHARE = 2 / 3
 
@@ -324,14 +334,12 @@ SENSITIVITY_SHARE = 0.5
 # An image contradicts its matches if its inlier share is under this share of the typical one.
 CONTRADICTION_RATIO = 0.5
 # An image is weak if its uncertainty is `WEAK_RATIO` times the typical one and over
-# `MIN_WEAK_DEG`, or if it is over `ALWAYS_WEAK_DEG`.
+# `MIN_WEAK_DEG`, or if it is over `ALWAYS_WEAK_DEG`. Then it is doubtful too.
 WEAK_RATIO = 4.0
 MIN_WEAK_DEG = 0.05
 ALWAYS_WEAK_DEG = 2.0
 # A link has the errors of two images, so its lower limit is larger.
 MIN_WEAK_LINK_DEG = 0.1
-# An image is doubtful above this uncertainty, as errors reach about four times the uncertainty.
-DOUBTFUL_IMAGE_DEG = 1.25
 # The whole result is doubtful above this median uncertainty, or below this share of inliers.
 DOUBTFUL_DEG = 0.5
 MIN_INLIER_SHARE = 0.6

@@ -10,7 +10,7 @@ from ..colmap.poses import camera_rotations
 from ..errors import InputError
 from ..options import MIN_NUM_MATCHES, Options
 from ..solver.checks.copies import without_repeated_pairs
-from ..solver.checks.given_rotations import GivenPoses
+from ..solver.checks.given_poses import GivenPoses
 from ..solver.graph.view_graph import Lenses, ViewGraph
 from ..solver.solve import solve_robust
 from ..support.messages import listing, warn

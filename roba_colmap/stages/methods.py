@@ -7,7 +7,7 @@ import numpy as np
 from ..options import Options
 from ..solver import tuning
 from ..solver.checks.concentric import find_panoramas
-from ..solver.checks.given_rotations import GivenPoses
+from ..solver.checks.given_poses import GivenPoses
 from ..solver.estimate import Estimate
 from ..solver.graph.view_graph import ViewGraph
 from ..solver.linalg.rotations import restore_gauge

@@ -13,10 +13,10 @@ from ..options import Options
 from ..solver import tuning
 from ..solver.assessment import Assessment, assess
 from ..solver.calibration.self_calibration import find_wrong_lenses
-from ..solver.checks.given_rotations import GivenPoses
+from ..solver.checks.given_poses import GivenPoses
 from ..solver.estimate import Estimate
 from ..solver.graph.gravity import level
-from ..solver.graph.view_graph import ViewGraph
+from ..solver.graph.view_graph import Lenses, ViewGraph
 from ..solver.linalg.rotations import angles_deg
 from ..support.messages import listing, warn
 from .job import Job
@@ -47,12 +47,12 @@ def refine(scene: Scene, start: Start, job: Job) -> Solution:
     options = job.options
     with job.stage("refine"):
         suspect = _suspect_frames(scene, graph)
-        centres = camera_centres(scene.model) if scene.has_centres else None
-        given = GivenPoses(start.rig_from_world, suspect, centres) if scene.has_rotations else None
+        given, graph = _given_poses(scene, start, suspect, options)
         refinement = solve(graph, start.rig_from_world, options, given)
     with job.stage("assess"):
         assessment = assess(refinement.estimate, options.random_seed)
-        _warn_of_poor_intrinsics(scene, refinement, options)
+        if graph is start.graph:
+            _warn_of_poor_intrinsics(scene, refinement, options)
         model = _with_refined_cameras(start.model, refinement)
         model = _in_world_frame(scene, model, refinement.estimate, options)
         change_deg = angles_deg(start.rig_from_world, frame_rotations(model))
@@ -70,6 +70,26 @@ def refine(scene: Scene, start: Start, job: Job) -> Solution:
         replaced,
         misplaced,
     )
+
+
+def _given_poses(
+    scene: Scene, start: Start, suspect: np.ndarray, options: Options
+) -> tuple[GivenPoses | None, ViewGraph]:
+    """Also the graph to solve. Wrong lenses would bend good poses, so it may have other ones."""
+    graph = start.graph
+    if not scene.has_rotations or options.method != "robust":
+        return None, graph
+    if not scene.has_centres:
+        return GivenPoses(start.rig_from_world, suspect), graph
+    given = GivenPoses(start.rig_from_world, suspect, camera_centres(scene.model))
+    lenses = None if scene.has_points else _held_lenses(scene, options)
+    if lenses and (corrected := given.with_fitting_lenses(graph, lenses)):
+        warn(
+            "the model's poses fit the matches, but its intrinsics fit them poorly, and stay fixed; "
+            "--refine_intrinsics 1 would improve the result"
+        )
+        graph = corrected
+    return given.vouched_for(graph), graph
 
 
 def _suspect_frames(scene: Scene, graph: ViewGraph) -> np.ndarray:
@@ -94,15 +114,20 @@ def _in_world_frame(scene: Scene, model: Model, estimate: Estimate, options: Opt
     return facing_points(model, component) if scene.has_points else facing_centres(model, estimate)
 
 
-def _warn_of_poor_intrinsics(scene: Scene, refinement: Refinement, options: Options) -> None:
-    if not (
-        scene.trusts_intrinsics
-        and options.refine_intrinsics == "auto"
-        and options.method == "robust"
+def _held_lenses(scene: Scene, options: Options) -> Lenses | None:
+    """A model's lenses, as if they were free. None unless it is by default that they are held."""
+    if scene.trusts_intrinsics and (options.refine_intrinsics, options.method) == (
+        "auto",
+        "robust",
     ):
+        return lenses_of([scene.model.cameras[i] for i in camera_ids_of(scene.model)], free=True)
+    return None
+
+
+def _warn_of_poor_intrinsics(scene: Scene, refinement: Refinement, options: Options) -> None:
+    if not (lenses := _held_lenses(scene, options)):
         return
     camera_ids = camera_ids_of(scene.model)
-    lenses = lenses_of([scene.model.cameras[i] for i in camera_ids], free=True)
     if len(wrong := np.flatnonzero(find_wrong_lenses(refinement.estimate, lenses))):
         warn(
             f"the intrinsics of camera {listing([str(camera_ids[i]) for i in wrong])} fit the "

@@ -18,7 +18,7 @@ from ..solver.linalg.graphs import connected_components, outside_majority
 from ..solver.positioning.adjustment import Structure, adjust_centres
 from ..solver.positioning.centres import still_loose
 from ..solver.positioning.rigs import Mounts
-from ..solver.positioning.tears import close_tears
+from ..solver.positioning.tears import close_tears, misfit_images
 from ..solver.structure.reconstruction import Reconstruction
 from ..solver.structure.tracks import Tracks, build_tracks
 from ..support.messages import listing, warn
@@ -75,6 +75,7 @@ def with_structure(scene: Scene, solution: Solution) -> Structured:
         structure, fits = closed.structure, closed.fits
         max_errors_px = closed.max_errors_px
         untied = _outside_confirmed_part(links, closed.confirmed)
+        untied |= misfit_images(structure.reconstruction, fits)
     if not scene.has_centres:
         frames = mounts.frame_of_image
         loose = still_loose(first.loose_part, frames, structure.reconstruction, fits.errors_px)

@@ -16,7 +16,7 @@ from ..positioning.rays import rays_meet
 from ..readings.reading import Reading
 from ..readings.rivals import Candidate, Solver, grow_from_tree, try_rivals
 from ..readings.trust import Trust, rival_pairs
-from .given_rotations import GivenPoses
+from .given_poses import GivenPoses
 
 
 def resolve_duplicate_structure(

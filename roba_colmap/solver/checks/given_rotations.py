@@ -4,41 +4,23 @@ Either may be wrong, and the given ones may know more, as across a weak link. So
 they fit their pairs, and the matches only join what is left.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from .. import tuning
 from ..estimate import Estimate
 from ..graph.gravity import level
-from ..graph.view_graph import ViewGraph
 from ..initial.averaging import chain_along_tree
 from ..initial.start import average_rotations
 from ..linalg.graphs import connected_components, group_means
-from ..linalg.rotations import angles_deg, inverse
-from ..positioning.rays import most_rays_meet
+from ..linalg.rotations import angles_deg, inverse, restore_gauge
 from ..refinement import fit_baselines, solve_roughly
 
 
-@dataclass(frozen=True)
-class GivenPoses:
-    """The poses of a model, which are evidence beside the matches."""
-
-    rig_from_world: np.ndarray  # (frames, 3, 3)
-    suspect: np.ndarray  # (frames,) bool: no points vouch for it, so it may be arbitrarily wrong.
-    centres: np.ndarray | None = None  # (images, 3)
-
-    def fit_pairs(self, graph: ViewGraph) -> np.ndarray:
-        """(pairs,) bool: under these poses, most of its rays meet."""
-        if self.centres is None:
-            fits = fit_baselines(Estimate.start(graph, self.rig_from_world)).fits
-            return fits.median_px <= tuning.VERIFIED_PX
-        return most_rays_meet(graph, graph.cam_from_world(self.rig_from_world), self.centres)
-
-
-def replace_contradicted_rotations(given: Estimate, suspect: np.ndarray | None) -> Estimate:
+def replace_contradicted_rotations(given: Estimate, suspect: np.ndarray) -> Estimate:
     """Only the frames in the mask `suspect` may be at fault. If none is, `given` comes back."""
-    if suspect is None or not suspect.any():
+    if not suspect.any():
         return given
     graph = given.graph
     matched = solve_roughly(Estimate.start(graph, average_rotations(graph)))
@@ -62,7 +44,9 @@ def replace_contradicted_rotations(given: Estimate, suspect: np.ndarray | None) 
     relative = np.where(agrees[:, None, None], given_1from2, matched_1from2)
     tie_break = graph.num_matches / (graph.num_matches.max() + 1)
     rank = np.where(agrees, 2, matched.consistent) + tie_break
-    rotations = level(graph, chain_along_tree(graph, relative, rank), graph.component_of_frame)
+    rotations = chain_along_tree(graph, relative, rank)
+    rotations = restore_gauge(rotations, given.rig_from_world, graph.component_of_frame)
+    rotations = level(graph, rotations, graph.component_of_frame)
     # The report's first residual is that of the given rotations.
     given = replace(given, pairs=replace(given.pairs, history_px=(given.noise_px,)))
     return fit_baselines(given.restarted(rotations), 2)

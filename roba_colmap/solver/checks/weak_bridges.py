@@ -11,12 +11,14 @@ from .. import tuning
 from ..estimate import Estimate
 from ..graph.view_graph import ViewGraph
 from ..linalg.graphs import bridges, connected_components
+from ..readings.trust import are_consecutive
 
 
 def reject_weak_bridges(estimate: Estimate, graph: ViewGraph) -> tuple[Estimate, ViewGraph]:
     """Reject all pairs of the whole graph between parts that nothing confirmed joins."""
     own = estimate.graph
-    firm = estimate.consistent & (_is_thick(estimate) | _has_third_views(estimate))
+    in_sequence = are_consecutive(own, own.num_matches)
+    firm = estimate.consistent & (_is_thick(estimate) | _has_third_views(estimate) | in_sequence)
     part = connected_components(own.num_frames, own.frame_pairs[firm])
     thin = own.frame_pairs[estimate.consistent & (np.ptp(part[own.frame_pairs], axis=1) > 0)]
     if not len(thin) or own.num_frames == 2:
@@ -45,7 +47,7 @@ def _has_third_views(estimate: Estimate) -> np.ndarray:
     graph = estimate.graph
     if not (links := estimate.links):
         return np.zeros(len(graph.pairs), bool)
-    confirmed = links.baselines.fixes_scale.copy()
+    confirmed = links.baselines.scale_deviation < tuning.MAX_SCALE_DEVIATION
     ends = links.graph.pairs
     degree = np.bincount(ends.ravel())
     is_thin = links.graph.num_matches < tuning.MIN_THICK_MATCHES

@@ -23,7 +23,7 @@ class Baselines:
     lengths: np.ndarray
     variances: np.ndarray  # Of the lengths' logarithms.
     parallax: np.ndarray  # The length over the typical distance of the pair's points.
-    fixes_scale: np.ndarray  # bool: it ties the scales of its two images together.
+    scale_deviation: np.ndarray  # Of the log ratio that it gives between its two images' scales.
 
     @property
     def vectors(self) -> np.ndarray:
@@ -67,7 +67,8 @@ def measure_baselines(
     variances = (
         np.where(found, np.minimum(ends.variance, 1.0), 1.0) + tuning.MIN_LENGTH_DEVIATION**2
     )
-    carries_scale = variances.sum(axis=1) < tuning.MAX_SCALE_DEVIATION**2
+    scale_deviation = np.sqrt(variances.sum(axis=1))
+    carries_scale = scale_deviation < tuning.MAX_SCALE_DEVIATION
     differences = carries_scale[:, None] * np.diff(log_lengths)
     information = 1.0 / variances.sum(axis=1)[:, None, None]
     log_scales = fit_differences(graph.num_images, graph.pairs, differences, information)[:, 0]
@@ -75,8 +76,7 @@ def measure_baselines(
     log_lengths += log_scales[graph.pairs]
     variance = 1.0 / np.sum(1.0 / variances, axis=1)
     lengths = np.exp(variance * np.sum(log_lengths / variances, axis=1))
-    fixes_scale = variances.sum(axis=1) < tuning.MAX_FIXED_SCALE_DEVIATION**2
-    return Baselines(directions, lengths, variance, parallax, fixes_scale)
+    return Baselines(directions, lengths, variance, parallax, scale_deviation)
 
 
 def pair_worth(graph: ViewGraph, parallax: np.ndarray) -> np.ndarray:

@@ -38,7 +38,8 @@ def find_loose_parts(graph: ViewGraph, baselines: Baselines, centres: np.ndarray
     rigid: their directions leave a shift or a change of scale open.
     """
     count = graph.num_images
-    part = connected_components(count, graph.pairs[baselines.fixes_scale])
+    fixes_scale = baselines.scale_deviation < tuning.MAX_FIXED_SCALE_DEVIATION
+    part = connected_components(count, graph.pairs[fixes_scale])
     offsets = normalized(centres, part)
 
     crossing = np.flatnonzero(part[graph.pairs[:, 0]] != part[graph.pairs[:, 1]])

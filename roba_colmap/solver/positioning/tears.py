@@ -102,3 +102,17 @@ def _by_keypoint(model: Reconstruction, fits: PointFits) -> tuple[np.ndarray, np
 
 def _share_a_track(tracks: np.ndarray) -> np.ndarray:
     return (tracks[:, 0] == tracks[:, 1]) & (tracks[:, 0] >= 0)
+
+
+def misfit_images(model: Reconstruction, fits: PointFits) -> np.ndarray:
+    """(images,) bool: far fewer of its points with three views fit than those of a typical image."""
+    tracks = model.tracks
+    fitting = fits.errors_px <= tuning.MAX_ERROR_PX
+    fitting &= tracks.of_observations(np.add.reduceat(fitting, tracks.offsets[:-1], dtype=int) > 2)
+    count = len(model.centres)
+    num_long = np.bincount(tracks.view[tracks.of_observations(tracks.lengths > 2)], minlength=count)
+    tested = num_long >= tuning.MIN_CONFIRMING_POINTS
+    if not tested.any():
+        return tested
+    share = np.bincount(tracks.view[fitting], minlength=count) / np.maximum(num_long, 1)
+    return tested & (share < tuning.MIN_FITTING_SHARE * np.median(share[tested]))

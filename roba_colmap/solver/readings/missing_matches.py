@@ -54,9 +54,11 @@ class Patches:
         np.maximum.at(reach, self.pairs[inner], np.nan_to_num(matched_at, posinf=0.0))
         np.minimum.at(nearest, self.pairs[crossing], self.change[crossing])
         np.logical_or.at(found, self.pairs[crossing], self.matched[crossing])
-        expected = nearest <= tuning.MAX_REACH_SHARE * reach
+        # From afar, true pairs miss much too: surfaces look different, or are hidden.
+        worth = np.exp(-((nearest / tuning.TELLING_CHANGE) ** 2))
+        expected = worth * (nearest <= tuning.MAX_REACH_SHARE * reach)
         num_expected = np.bincount(side, expected.sum(axis=1), 2)
-        num_found = np.bincount(side, np.sum(expected & found, axis=1), 2)
+        num_found = np.bincount(side, np.sum(expected * found, axis=1), 2)
         prior = tuning.NUM_PRIOR_PATCHES
         return float(np.min((num_found + prior_share * prior) / (num_expected + prior)))
 

@@ -1,13 +1,12 @@
 """Choose among readings.
 
-A model is grown from a spanning tree of the most trusted pairs, and all pairs are tested against it.
-Where it contradicts a pair that is nearly as trusted, a rival is built with that pair in the tree.
-The trust in the joining pairs and the missing matches decide between the two.
+A model is grown from a spanning tree of the most trusted pairs, and all pairs are tested against
+it. Where it contradicts a pair that is nearly as trusted, a rival is built with that pair in the
+tree. The trust in the joining pairs and the missing matches decide between the two.
 """
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -24,8 +23,6 @@ from .missing_matches import Patches
 from .reading import Reading
 from .trust import Trust, confirmed_by_tree, path_in_tree, rival_pairs
 
-DEBUG = os.environ.get("DBG")
-
 Solver = Callable[[ViewGraph], Estimate]
 
 
@@ -38,6 +35,9 @@ class Join(NamedTuple):
     @property
     def log_odds(self) -> np.ndarray:
         return np.log(self.trust) + tuning.MISSING_MATCH_WEIGHT * np.log(self.found_share)
+
+
+_NO_JOIN = Join(np.full(2, 1e-9), 1e-9)
 
 
 @dataclass(frozen=True)
@@ -89,23 +89,15 @@ def grow_from_tree(first: Candidate, solve: Solver) -> Candidate:
     tree = spanning_forest(graph.num_images, graph.pairs, first.trust.of_pairs)
     if first.agrees[tree].all():
         return first
-    grown = _build(first.trust, tree, np.ones(len(graph.pairs), bool), solve)
-    if DEBUG:
-        print(
-            "   tree",
-            (~first.agrees[tree]).sum(),
-            (~grown.agrees[tree]).sum(),
-            first.agrees.sum(),
-            grown.agrees.sum(),
-            len(graph.pairs),
-        )
+    grown = _build(first.trust, confirmed_by_tree(first.trust.rare_graph, tree), solve)
     return grown if grown.agrees[tree].sum() > first.agrees[tree].sum() else first
 
 
 def try_rivals(best: Candidate, solve: Solver) -> tuple[Candidate, np.ndarray]:
-    """The winner, and the (images,) mask of those that a rival of about equal support moves."""
+    """The winner, and the (images,) mask of those whose place in it is not clearly the right one."""
     graph = best.graph
     undecided = np.zeros(graph.num_images, bool)
+    contested: list[np.ndarray] = []  # One side of each cut.
     tried = np.zeros(len(graph.pairs), bool)
     for _ in range(tuning.MAX_RIVALS):
         if not (best.agrees.any() and (choice := _most_promising(best, tried))):
@@ -113,53 +105,45 @@ def try_rivals(best: Candidate, solve: Solver) -> tuple[Candidate, np.ndarray]:
         pair, cut = choice
         side = best.side_of(cut)
         crossing = np.diff(side[graph.pairs])[:, 0]
-        tree = np.append(best.tree[best.tree != cut], pair)
-        rival = _build(best.trust, tree, crossing != best.agrees, solve)
+        rival = _rejoined(best, pair, cut, crossing, solve)
         tried[pair] = True
-        if not (rival.agrees[pair] and rival.agrees[tree].sum() >= best.agrees[best.tree].sum()):
-            continue
-        if np.all(rival.agrees[best.tree] >= best.agrees[best.tree]):  # It only adds to the best.
-            if DEBUG:
-                print("   adds", graph.pairs[pair])
-            best = rival
+        if rival and np.all(rival.agrees[best.tree] >= best.agrees[best.tree]):
+            best = rival  # The pair fits after all, and was only missed by a rough model.
             continue
 
-        # A rival that predicts few matches misses few. That must not count in its favour.
         held = best.join(side)
-        offered = rival.join(side, min(held.found_share, tuning.RIVAL_FOUND_SHARE))
+        # A rival that predicts few matches also misses few. That must not count in its favour.
+        offered = rival.join(side, tuning.RIVAL_FOUND_SHARE) if rival else _NO_JOIN
         margin = np.min(offered.log_odds - held.log_odds)
-        if DEBUG:
-            print(
-                "   cut",
-                graph.pairs[cut],
-                graph.num_matches[cut],
-                "rival",
-                graph.pairs[pair],
-                graph.num_matches[pair],
-                side.sum(),
-                held.trust.round(),
-                offered.trust.round(),
-                round(held.found_share, 2),
-                round(offered.found_share, 2),
-                margin.round(1),
-                best.agrees[cut],
-                rival.agrees[cut],
-            )
-        loser = held if margin > tuning.TREE_LOG_ODDS else offered
+        rival_wins = margin > tuning.TREE_LOG_ODDS
+        loser = held if rival_wins else offered
         if abs(margin) < tuning.DECISIVE_LOG_ODDS and loser.found_share > tuning.MIN_FOUND_SHARE:
-            part = best.reading.part
-            undecided |= _moved_by_cut(side, part == part[graph.pairs[cut, 0]])
-        if loser is held:
+            undecided |= _moved_by_cut(side, best.reading.part)
+        if rival and rival_wins:
             tried = crossing & best.agrees
             best = rival
-        else:
+        elif rival:
             tried |= crossing & rival.agrees
+        contested.append(side)
+
+    for side in contested:
+        if best.join(side).found_share < tuning.REFUTED_SHARE:
+            undecided |= _moved_by_cut(side, best.reading.part)
     return best, undecided
 
 
-def _build(trust: Trust, tree: np.ndarray, allowed: np.ndarray, solve: Solver) -> Candidate:
-    core = confirmed_by_tree(trust.rare_graph, tree) & allowed
-    core[tree] = True
+def _rejoined(
+    best: Candidate, pair: int, cut: int, crossing: np.ndarray, solve: Solver
+) -> Candidate | None:
+    """The two sides of the cut as the pair joins them, unless that model does not hold together."""
+    tree = np.append(best.tree[best.tree != cut], pair)
+    joining = crossing & ~best.agrees & confirmed_by_tree(best.trust.rare_graph, tree)
+    rival = _build(best.trust, joining | (best.agrees & ~crossing), solve)
+    holds = rival.agrees[pair] and rival.agrees[tree].sum() >= best.agrees[best.tree].sum()
+    return rival if holds else None
+
+
+def _build(trust: Trust, core: np.ndarray, solve: Solver) -> Candidate:
     return Candidate(trust, Reading.of(solve(trust.rare_graph.select(core)), trust.graph))
 
 
@@ -175,6 +159,9 @@ def _most_promising(best: Candidate, tried: np.ndarray) -> tuple[int, int] | Non
         cuts = best.tree[on_path.all(axis=1)]
         cuts = cuts[np.argsort((trust * best.agrees)[cuts])[: tuning.MAX_CUTS]]
         cut = min(cuts, key=lambda cut: join(cut).log_odds[0])
+        is_refuted = join(cut).found_share < tuning.REFUTED_SHARE or not best.agrees[cut]
+        if graph.num_matches[pair] < tuning.MIN_THICK_MATCHES and not is_refuted:
+            continue
         hoped = Join(trust[[pair]], max(join(cut).found_share, tuning.RIVAL_FOUND_SHARE))
         at_best = hoped.log_odds[0] - join(cut).log_odds[0]
         choices.append((at_best, pair, cut))
@@ -183,6 +170,7 @@ def _most_promising(best: Candidate, tried: np.ndarray) -> tuple[int, int] | Non
 
 
 def _moved_by_cut(side: np.ndarray, part: np.ndarray) -> np.ndarray:
-    """The images of the part, but for a side that is large enough to count as standing still."""
-    share = side[part].mean()
-    return part & (np.where(side, share, 1.0 - share) < tuning.STANDING_SHARE)
+    """The images of the side's part, but for a side so large that it counts as standing still."""
+    whole = np.isin(part, part[side])
+    share = side[whole].mean()
+    return whole & (np.where(side, share, 1.0 - share) < tuning.STANDING_SHARE)

@@ -31,7 +31,7 @@ class Trust:
         first, second = np.bincount(keypoints.ravel()).astype(np.float32)[keypoints.T]
         rarity = 1.0 / np.maximum(first, second)
         trust = graph.sum_by_pair(rarity**2)
-        trust *= np.where(_are_consecutive(graph, trust), tuning.RIVAL_RATIO, 1.0)
+        trust *= np.where(are_consecutive(graph, trust), tuning.RIVAL_RATIO, 1.0)
         return Trust(graph, rarity, trust * np.where(fits_given_poses, tuning.RIVAL_RATIO**2, 1.0))
 
     @cached_property
@@ -47,7 +47,7 @@ class Trust:
         return self.graph.keep_matches(self.rarity >= least[pair])
 
 
-def _are_consecutive(graph: ViewGraph, trust: np.ndarray) -> np.ndarray:
+def are_consecutive(graph: ViewGraph, trust: np.ndarray) -> np.ndarray:
     """(pairs,) bool. None is, unless the most trusted pairs show that the order means something."""
     if graph.capture_order is None:
         return np.zeros(len(trust), bool)
@@ -71,7 +71,9 @@ def confirmed_by_tree(graph: ViewGraph, tree: np.ndarray) -> np.ndarray:
     track_of_keypoint = -1 - np.arange(len(graph.bearings))
     track_of_keypoint[tracks.keypoint] = tracks.of_observations(np.arange(len(tracks)))
     first, second = track_of_keypoint[graph.matched_keypoints().T]
-    return graph.sum_by_pair(first == second) >= tuning.MIN_CHAINED_SHARE * graph.num_matches
+    confirmed = graph.sum_by_pair(first == second) >= tuning.MIN_CHAINED_SHARE * graph.num_matches
+    confirmed[tree] = True
+    return confirmed
 
 
 def path_in_tree(graph: ViewGraph, tree: np.ndarray, pair: int) -> list[int]:

@@ -1,0 +1,66 @@
+"""A model's poses are evidence beside the matches, wherever the matches fit them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import tuning
+from ..estimate import Estimate
+from ..graph.blocks import Intrinsics, Rotations
+from ..graph.view_graph import Lenses, ViewGraph
+from ..positioning.rays import most_rays_meet
+from ..problem.levenberg_marquardt import Settings, minimize
+from ..problem.parameters import Parameters
+from ..refinement import fit_baselines
+from ..terms.intrinsics_prior import IntrinsicsPrior
+from ..terms.pairs import PairTerm
+from ..terms.rotation_priors import RotationPriorTerm
+
+
+@dataclass(frozen=True)
+class GivenPoses:
+    rig_from_world: np.ndarray  # (frames, 3, 3)
+    suspect: np.ndarray  # (frames,) bool: nothing vouches for it, so it may be arbitrarily wrong.
+    centres: np.ndarray | None = None  # (images, 3)
+    prior: RotationPriorTerm | None = None
+
+    def fit_pairs(self, graph: ViewGraph) -> np.ndarray:
+        """(pairs,) bool: most of its matches fit these poses."""
+        if self.centres is None:
+            fits = fit_baselines(Estimate.start(graph, self.rig_from_world)).fits
+            return fits.median_px <= tuning.VERIFIED_PX
+        return most_rays_meet(graph, graph.cam_from_world(self.rig_from_world), self.centres)
+
+    def vouched_for(self, graph: ViewGraph) -> GivenPoses:
+        """The frames of the pairs that fit are no longer suspect, and are held by a prior.
+
+        Gravity turns the world, so then there is no prior.
+        """
+        if self.centres is None or graph.gravity is not None:
+            return self
+        links = graph.select(graph.backbone)
+        fitting = self.fit_pairs(links)
+        if fitting.mean() <= tuning.MIN_GOOD_MODEL_SHARE:
+            return self
+        frames = np.unique(links.frame_pairs[fitting])
+        suspect = self.suspect.copy()
+        suspect[frames] = False
+        prior = RotationPriorTerm(frames, self.rig_from_world[frames])
+        return replace(self, suspect=suspect, prior=prior)
+
+    def with_fitting_lenses(self, graph: ViewGraph, free: Lenses) -> ViewGraph | None:
+        """The graph with other lenses, if only those keep the matches from fitting the poses."""
+        links = replace(graph.select(graph.backbone), lenses=free)
+        if not free.refinable.any() or self.fit_pairs(links).mean() > tuning.MIN_GOOD_MODEL_SHARE:
+            return None
+        rotations = Rotations.of(self.rig_from_world, free=False)
+        parameters = Parameters(rotations, Intrinsics.of(links).freeing(free.refinable))
+        settings = Settings(tuning.MAX_ROUGH_ITERATIONS, tuning.ROUGH_TOLERANCE)
+        minimum = minimize(parameters, [PairTerm.of(links), IntrinsicsPrior()], settings)
+        fitted = minimum.parameters[Intrinsics].graph
+        if self.fit_pairs(fitted).mean() <= tuning.MIN_GOOD_MODEL_SHARE:
+            return None
+        lenses = replace(graph.lenses, params=fitted.lenses.params)
+        return replace(graph, lenses=lenses, bearings=fitted.bearings)
