@@ -6,7 +6,8 @@ import numpy as np
 
 from . import tuning
 from .estimate import Estimate
-from .linalg.graphs import spanning_forest
+from .initial.start import are_ambiguous, relative_poses
+from .linalg.graphs import connected_components, outside_majority, spanning_forest
 from .uncertainty import rotation_errors
 
 
@@ -41,7 +42,13 @@ def assess(estimate: Estimate, seed: int) -> Assessment:
     num_matches[num_matches == 0] = np.nan
     inlier_share = graph.sum_by_image(num_inliers) / num_matches
     log_residuals = graph.sum_by_image(graph.num_matches * np.log(estimate.fits.median_px))
-    weak_links, link_uncertainty_deg = _weak_links(estimate, errors_rad)
+    tree, tree_deg = _most_certain_tree(estimate, errors_rad)
+    weak_links = _weak_links(tree_deg)
+    part = connected_components(
+        graph.num_frames, graph.frame_pairs[tree[tree_deg <= tuning.DOUBTFUL_LINK_DEG]]
+    )
+    unconfirmed = outside_majority(part, estimate.component_of_frame)[graph.frame_of_image]
+    unconfirmed |= (uncertainty_deg > tuning.ALWAYS_WEAK_DEG) | _hang_on_a_guess(estimate)
     return Assessment(
         num_inliers=num_inliers,
         num_pairs=graph.sum_by_image(estimate.consistent).astype(int),
@@ -50,46 +57,52 @@ def assess(estimate: Estimate, seed: int) -> Assessment:
         uncertainty_deg=uncertainty_deg,
         contradicts=inlier_share < tuning.CONTRADICTION_RATIO * np.nanmedian(inlier_share),
         weak=uncertainty_deg > weak_above_deg,
-        unconfirmed=(uncertainty_deg > tuning.ALWAYS_WEAK_DEG) | _hang_on_a_guess(estimate),
-        weak_links=weak_links,
-        link_uncertainty_deg=link_uncertainty_deg,
+        unconfirmed=unconfirmed,
+        weak_links=tree[weak_links],
+        link_uncertainty_deg=np.minimum(tree_deg[weak_links], 180.0),
     )
 
 
 def _hang_on_a_guess(estimate: Estimate) -> np.ndarray:
-    """(images,) bool: its component is one thin pair, or its few pairs are outvoted by others."""
+    """(images,) bool: one unconfirmed pair is its whole component, or its few pairs are outvoted."""
     graph = estimate.graph
     component = estimate.component_of_frame[graph.frame_of_image]
-    num_inliers = graph.sum_by_image(estimate.fits.num_inliers * estimate.consistent)
-    in_thin_couple = (np.bincount(component)[component] == 2) & (
-        num_inliers < tuning.MIN_THICK_MATCHES
-    )
+    in_couple = np.bincount(component)[component] == 2
+    couples = estimate.consistent & ~estimate.fits.concentric & in_couple[graph.pairs[:, 0]]
+    is_open = estimate.fits.num_inliers[couples] < tuning.MIN_THICK_MATCHES
+    if couples.any():
+        is_open |= are_ambiguous(relative_poses(graph.select(couples)))
+    in_open_couple = np.isin(range(graph.num_images), graph.pairs[couples][is_open])
 
     contradicted = [each.pairs for each in graph.rejections if each.reason == "contradicted"]
     against = np.concatenate([graph.pairs[~estimate.consistent], *contradicted])
     num_against = np.bincount(against.ravel(), minlength=graph.num_images)
     num_for = graph.sum_by_image(estimate.consistent)
-    return in_thin_couple | ((num_for <= 2) & (num_against > num_for))
+    return in_open_couple | ((num_for <= 2) & (num_against > num_for))
 
 
 def _rms_deg(errors_rad: np.ndarray) -> np.ndarray:
     return np.degrees(np.sqrt(np.mean(np.sum(errors_rad**2, axis=2), axis=0)))
 
 
-def _weak_links(estimate: Estimate, errors_rad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of the most certain spanning tree whose relative rotation still stands out.
+def _most_certain_tree(estimate: Estimate, errors_rad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Its pairs' indices, and the uncertainties of their relative rotations in degrees.
 
     No better way leads from one side of such a pair to the other.
     """
     graph = estimate.graph
-    pairs = graph.backbone[estimate.consistent[graph.backbone]]
+    pairs = np.flatnonzero(estimate.consistent)[graph.select(estimate.consistent).backbone]
     first, second = graph.frame_pairs[pairs].T
     relative_deg = _rms_deg(errors_rad[:, first] - errors_rad[:, second])
     tree = spanning_forest(graph.num_frames, graph.frame_pairs[pairs], -relative_deg)
-    typical_deg = np.median(relative_deg[tree]) if len(tree) else 0.0
+    return pairs[tree], relative_deg[tree]
+
+
+def _weak_links(tree_deg: np.ndarray) -> np.ndarray:
+    """Indices of the uncertainties that stand out, the largest first."""
+    typical_deg = np.median(tree_deg) if len(tree_deg) else 0.0
     limit_deg = np.clip(
         tuning.WEAK_RATIO * typical_deg, tuning.MIN_WEAK_LINK_DEG, tuning.ALWAYS_WEAK_DEG
     )
-    weak = tree[relative_deg[tree] > limit_deg]
-    weak = weak[np.argsort(-relative_deg[weak])]
-    return pairs[weak], np.minimum(relative_deg[weak], 180.0)
+    weak = np.flatnonzero(tree_deg > limit_deg)
+    return weak[np.argsort(-tree_deg[weak])]

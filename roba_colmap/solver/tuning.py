@@ -340,6 +340,8 @@ MIN_WEAK_DEG = 0.05
 ALWAYS_WEAK_DEG = 2.0
 # A link has the errors of two images, so its lower limit is larger.
 MIN_WEAK_LINK_DEG = 0.1
+# The images beyond a link of this uncertainty are doubtful, as errors reach five times as far.
+DOUBTFUL_LINK_DEG = 1.0
 # The whole result is doubtful above this median uncertainty, or below this share of inliers.
 DOUBTFUL_DEG = 0.5
 MIN_INLIER_SHARE = 0.6
@@ -350,6 +352,8 @@ MIN_INLIER_SHARE = 0.6
 MIN_DIRECTION_DEVIATION = 0.01
 # An image that sees this many points of other images is fixed to them.
 MIN_TIE_POINTS = 3
+# Such images fix a part's scale if they span this share of it.
+MIN_FIXED_EXTENT = 0.02
 # Baselines that meet at a smaller angle do not fix where a part stands.
 MIN_RIGID_ANGLE_RAD = np.radians(5.0)
 # More observations than this no longer move the centres. But each image, and each cut through the

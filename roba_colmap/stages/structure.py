@@ -18,7 +18,7 @@ from ..solver.linalg.graphs import connected_components, outside_majority
 from ..solver.positioning.adjustment import Structure, adjust_centres
 from ..solver.positioning.centres import still_loose
 from ..solver.positioning.rigs import Mounts
-from ..solver.positioning.tears import close_tears, misfit_images
+from ..solver.positioning.tears import close_tears, misfit_images, torn_pairs
 from ..solver.structure.reconstruction import Reconstruction
 from ..solver.structure.tracks import Tracks, build_tracks
 from ..support.messages import listing, warn
@@ -75,6 +75,7 @@ def with_structure(scene: Scene, solution: Solution) -> Structured:
         structure, fits = closed.structure, closed.fits
         max_errors_px = closed.max_errors_px
         untied = _outside_confirmed_part(links, closed.confirmed)
+        _warn_of_open_tears(scene, links, closed.confirmed)
         untied |= misfit_images(structure.reconstruction, fits)
     if not scene.has_centres:
         frames = mounts.frame_of_image
@@ -96,6 +97,18 @@ def _outside_confirmed_part(links: ViewGraph, confirmed: np.ndarray) -> np.ndarr
     """(images,) bool, for a (pairs,) mask."""
     part = connected_components(links.num_frames, links.frame_pairs[confirmed])
     return outside_majority(part, links.component_of_frame)[links.frame_of_image]
+
+
+def _warn_of_open_tears(scene: Scene, links: ViewGraph, confirmed: np.ndarray) -> None:
+    """One such pair may be false, but hardly several."""
+    torn = np.flatnonzero(torn_pairs(links, confirmed))
+    if len(torn) > 1:
+        first, second = links.pairs[torn[links.num_matches[torn].argmax()]]
+        warn(
+            f"the centres are doubtful: the matches of {len(torn)} pairs, such as "
+            f"{scene.names[first]} and {scene.names[second]}, fit the rotations but not the "
+            "points, so the model may be torn there"
+        )
 
 
 def panoramic_frames(estimate: Estimate) -> np.ndarray:

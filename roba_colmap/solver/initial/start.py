@@ -23,6 +23,14 @@ def relative_poses(graph: ViewGraph, favour_small_turns: bool = True) -> Relativ
     return poses
 
 
+def are_ambiguous(poses: RelativePoses) -> np.ndarray:
+    """(pairs,) bool: a second, different pose fits about as well."""
+    ambiguous = poses.misfit_px[:, 1] < tuning.AMBIGUITY_RATIO * poses.misfit_px[:, 0]
+    apart_deg = angles_deg(*poses.cam1_from_cam2[ambiguous].swapaxes(0, 1))
+    ambiguous[ambiguous] = apart_deg > tuning.MIN_AMBIGUITY_DEG
+    return ambiguous
+
+
 def average_rotations(graph: ViewGraph, *, by_fit_alone: bool = False) -> np.ndarray:
     """(frames, 3, 3) rig_from_world, with an arbitrary world frame for each component.
 
@@ -34,9 +42,7 @@ def average_rotations(graph: ViewGraph, *, by_fit_alone: bool = False) -> np.nda
     poses = relative_poses(graph, favour_small_turns=not by_fit_alone)
     best_only = np.tile([1.0, 0.0], (len(graph.pairs), 1))
     first = average(graph, poses, best_only if by_fit_alone else weigh_poses(graph, poses))
-    ambiguous = poses.misfit_px[:, 1] < tuning.AMBIGUITY_RATIO * poses.misfit_px[:, 0]
-    apart_deg = angles_deg(*poses.cam1_from_cam2[ambiguous].swapaxes(0, 1))
-    ambiguous[ambiguous] = apart_deg > tuning.MIN_AMBIGUITY_DEG
+    ambiguous = are_ambiguous(poses)
     if ambiguous.mean() < tuning.MIN_AMBIGUOUS_SHARE:
         return first
 

@@ -81,5 +81,13 @@ def still_loose(
     return [
         images
         for images in group_indices(part + 1)[1:]
-        if np.count_nonzero(fixed[images]) < min(len(images), 2)
+        if not _pin_down(model.centres[images], fixed[images])
     ]
+
+
+def _pin_down(centres: np.ndarray, fixed: np.ndarray) -> bool:
+    """Whether the fixed ones of a part's centres fix its scale too. Those at one place do not."""
+    if not fixed.any():
+        return False
+    extent = np.linalg.norm(np.ptp(centres, axis=0))
+    return bool(np.linalg.norm(np.ptp(centres[fixed], axis=0)) >= tuning.MIN_FIXED_EXTENT * extent)

@@ -34,7 +34,7 @@ def close_tears(
     tracks = model.tracks
     max_errors_px = np.full(len(tracks.view), tuning.MAX_ERROR_PX, np.float32)
     unchanged = Closed(structure, fits, _confirmed_pairs(links, model, fits), max_errors_px)
-    torn = _torn_pairs(links, unchanged.confirmed)
+    torn = torn_pairs(links, unchanged.confirmed)
     if not torn.any():
         return unchanged
     track, errors_px = _by_keypoint(model, fits)
@@ -81,7 +81,7 @@ def _tolerated_px(focal_px: np.ndarray) -> np.ndarray:
     return np.maximum(tuning.MAX_RAY_GAP_RAD / 2 * focal_px, tuning.MAX_ERROR_PX)
 
 
-def _torn_pairs(links: ViewGraph, confirmed: np.ndarray) -> np.ndarray:
+def torn_pairs(links: ViewGraph, confirmed: np.ndarray) -> np.ndarray:
     """A pair is merely false if two confirmed ones lead from one of its images to the other."""
     if confirmed.all():
         return ~confirmed
