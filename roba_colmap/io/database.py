@@ -163,8 +163,8 @@ def _missing_step(tables: _Tables, matches: Matches, min_num_matches: int) -> st
         return "the database has no keypoints; run colmap feature_extractor, then a matcher"
     if tables.has_pairs():
         return (
-            f"no verified pair has {min_num_matches} matches or more and is neither degenerate "
-            "nor a watermark; match again, or lower --min_num_matches"
+            f"no verified pair has {min_num_matches} matches or more and a usable geometry; "
+            "match again, or lower --min_num_matches"
         )
     if tables.has_raw_matches():
         return (

@@ -215,9 +215,11 @@ MAX_SCALE_DEVIATION = 0.5
 MAX_FIXED_SCALE_DEVIATION = 0.15
 # A baseline that is longer than this share of its points' distance tells no more about depth.
 AMPLE_PARALLAX = 0.2
-# The loss scale of a measured difference is this many standard deviations. Drift adds up around a
-# loop, and a smaller scale would tear it at its weakest link.
-DIFFERENCE_CUTOFF = 15.0
+# The loss scale of a measured difference is this many times the median residual.
+DIFFERENCE_CUTOFF = 2.0
+# It is at least this many standard deviations. Drift adds up around a loop, and a smaller scale
+# would tear the loop at its weakest link.
+MIN_DIFFERENCE_SIGMAS = 15.0
 
 # ---- Groups
 

@@ -47,10 +47,10 @@ def position(
             component = estimate.component_of_frame
             structured = with_structure(scene, solution)
             is_metric = structured.is_metric
-            untied = structured.untied
+            untied = structured.untied | structured.is_loose
             model, kept = _place_frames_without_points(scene, estimate, structured.model)
             if omits_guesses and not scene.keeps_world_frame:
-                kept &= ~_guessed_frames(estimate, untied | solution.assessment.unconfirmed)
+                kept &= ~_guessed_frames(estimate, structured.untied | solution.assessment.unconfirmed)
                 model = _without_observations(model, ~kept[frames])
         models = (
             [model] if scene.keeps_world_frame else _split(model, component[frames], kept[frames])

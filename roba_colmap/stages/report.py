@@ -78,6 +78,7 @@ def report(
     if stop_after != "rotations" and error_px:
         _warn_of_errors(None if solution.replaced.any() else first_error_px, error_px)
 
+    _warn_of_doubts(solution, job)
     doubtful = find_doubtful_images(scene, solution, untied, written)
     warn_of_open_gaps(scene, solution)
     image_reports = _images(scene, solution, model_of_image, change_deg, errors_deg[:, 0], doubtful)
@@ -88,7 +89,6 @@ def report(
             f"the given rotations of {len(replaced)} images were over "
             f"{tuning.REPLACED_DEG:.0f} deg off, and are replaced: {listing(replaced)}"
         )
-    _warn_of_doubts(solution, job)
     num_pairs = int(refinement.estimate.consistent.sum())
     num_inliers = int(solution.assessment.num_inliers.sum())
     num_images = sum(image.status in ("ok", "weak", "contradicts") for image in image_reports)

@@ -31,7 +31,8 @@ from .refine import Solution
 class Structured:
     model: Model  # Frames that no pair places keep the centres that they had, which may be NaN.
     is_metric: np.ndarray  # (frames,) bool: the given offsets within rigs set the scale there.
-    untied: np.ndarray  # (images,) bool: no points fix it to most of its component.
+    untied: np.ndarray  # (images,) bool: the points do not confirm its tie to most of the others.
+    is_loose: np.ndarray  # (images,) bool: no points fix its distance from them.
 
 
 def with_structure(scene: Scene, solution: Solution) -> Structured:
@@ -43,8 +44,8 @@ def with_structure(scene: Scene, solution: Solution) -> Structured:
     mounts, mount_ids = mounts_of(model)
     has_structure = scene.has_centres and scene.has_points
     old = model if has_structure else replace(model, points=NO_POINTS)
-    untied = np.zeros(len(model.images), bool)
-    unchanged = Structured(old, np.zeros(len(rig_from_world), bool), untied)
+    untied, is_loose = np.zeros((2, len(model.images)), bool)
+    unchanged = Structured(old, np.zeros(len(rig_from_world), bool), untied, is_loose)
 
     if has_structure and not (solution.misplaced.any() and len(estimate.graph.pairs)):
         tracked = _own_tracks(scene, model, cam_from_world)
@@ -83,14 +84,14 @@ def with_structure(scene: Scene, solution: Solution) -> Structured:
         loose = [images for images in loose if not structure.has_rig_scale[frames[images]].all()]
         _warn_of_open_scales(scene, mounts, loose, structure)
         for images in loose:
-            untied[images] = True
+            is_loose[images] = True
 
     points = _positioned(model.points, fits, *masks, None if has_structure else max_errors_px)
     centres = np.where(placed[:, None], structure.placement.centres, frame_centres(model))
     found = with_poses(replace(model, points=points), rig_from_world, centres)
     found = with_offsets(found, dict(zip(mount_ids, first.mounts.offsets, strict=True)))
     found = in_world_frame_of(old, found, rotate=False, is_metric=structure.has_rig_scale)
-    return Structured(found, structure.is_metric, untied)
+    return Structured(found, structure.is_metric, untied, is_loose)
 
 
 def _outside_confirmed_part(links: ViewGraph, confirmed: np.ndarray) -> np.ndarray:

@@ -132,7 +132,7 @@ def test_a_read_only_database_with_an_awkward_path(work, clean):
 def test_unusable_pairs_and_images_are_left_out_and_named(work):
     sql(
         work / "database.db",
-        f"{PAIRS} config = iif(pair_id % 2, 1, 7) WHERE pair_id < 2 * 2147483647",
+        f"{PAIRS} config = 1 WHERE pair_id < 2 * 2147483647",
     )
     sql(work / "database.db", "DELETE FROM keypoints WHERE image_id = 8")
     report = refine(work)
@@ -158,7 +158,7 @@ BAD = {
     "run a matcher": "DELETE FROM two_view_geometries",
     "geometric_verifier": "INSERT INTO matches SELECT pair_id, rows, cols, data "
     "FROM two_view_geometries; DELETE FROM two_view_geometries",
-    "no verified pair": f"{PAIRS} config = 7",
+    "no verified pair": f"{PAIRS} config = 1",
     "out of range for 000003.jpg": "UPDATE keypoints SET rows = 5, "
     "data = substr(data, 1, 20 * cols) WHERE image_id = 4",
     "do not fit": f"{PAIRS} rows = rows + 1",

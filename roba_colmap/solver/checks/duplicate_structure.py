@@ -34,11 +34,12 @@ def resolve_duplicate_structure(
     best, undecided = try_rivals(grow_from_tree(first, solve), solve)
     if not best.agrees.any():
         return replace(estimate, undecided=np.ones(graph.num_images, bool)), graph
-    graph = graph.rejecting(~best.agrees, "contradicted")
-    if best is first:
+    if best is first:  # Its inconsistent pairs have no weight as it is, and may yet recover.
+        inconsistent = np.isin(graph.pair_index, estimate.graph.pair_index[~estimate.consistent])
+        graph = graph.rejecting(~best.agrees & ~inconsistent, "contradicted")
         estimate = estimate.within(graph)
     else:
-        graph = _without_stray_matches(graph, best.reading)
+        graph = _without_stray_matches(graph.rejecting(~best.agrees, "contradicted"), best.reading)
         estimate = restart(graph)
     return replace(estimate, undecided=undecided), graph
 

@@ -26,6 +26,7 @@ def reject_weak_bridges(estimate: Estimate, graph: ViewGraph) -> tuple[Estimate,
     ways = _independent_ways(thin, part)
     joined = connected_components(part.max() + 1, ways[~bridges(part.max() + 1, ways)])[part]
     cut = np.ptp(joined[graph.frame_pairs], axis=1) > 0
+    cut &= np.ptp(estimate.component_of_frame[graph.frame_pairs], axis=1) == 0
     if cut.all():  # With no better model to be had, the assessment marks this one as doubtful.
         return estimate, graph
     graph = graph.rejecting(cut, "unconfirmed")

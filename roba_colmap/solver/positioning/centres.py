@@ -53,6 +53,10 @@ def find_loose_parts(graph: ViewGraph, baselines: Baselines, centres: np.ndarray
     stiffness[sizes == 1, 3, 3] = 1.0  # One image has no size of its own.
     loose = np.linalg.eigvalsh(stiffness)[:, 0] < tuning.MIN_RIGID_ANGLE_RAD**2
 
+    # For one image beside a larger part, a rough scale will do.
+    rough = part[graph.pairs[baselines.scale_deviation < tuning.MAX_SCALE_DEVIATION]]
+    loose[rough[(sizes[rough] == 1) & (sizes[rough[:, ::-1]] > 1)]] = False
+
     by_size = np.argsort(-sizes[part], kind="stable")
     component = connected_components(count, graph.pairs)
     loose[part[by_size[np.unique(component[by_size], return_index=True)[1]]]] = False

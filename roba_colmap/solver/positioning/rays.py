@@ -25,9 +25,13 @@ def rays_meet(
     first, second = np.take(graph.bearings, graph.matched_keypoints().T, axis=0)
     second = np.einsum("mij,mj->mi", of_matches(cam1_from_world @ cam2_from_world.mT), second)
     baselines = of_matches(baselines)
-    off_plane = np.abs(np.einsum("mi,mi->m", np.cross(first, second), baselines))
+    normal1 = np.cross(baselines, first)
+    normal2 = np.cross(baselines, second)
+    off_plane = np.abs(np.einsum("mi,mi->m", normal1, second))
     divergence = np.einsum("mi,mi->m", second - first, baselines)
-    return np.maximum(off_plane, divergence) <= max_gap_rad
+    # Half a turn about the baseline keeps a ray in its plane, but on the baseline's other side.
+    same_side = np.einsum("mi,mi->m", normal1, normal2) >= -(max_gap_rad**2)
+    return (np.maximum(off_plane, divergence) <= max_gap_rad) & same_side
 
 
 def most_rays_meet(

@@ -8,7 +8,7 @@ tree. The trust in the joining pairs and the missing matches decide between the 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -89,7 +89,8 @@ def grow_from_tree(first: Candidate, solve: Solver) -> Candidate:
     tree = spanning_forest(graph.num_images, graph.pairs, first.trust.of_pairs)
     if first.agrees[tree].all():
         return first
-    grown = _build(first.trust, confirmed_by_tree(first.trust.rare_graph, tree), solve)
+    rare = first.trust.rare_graph
+    grown = Candidate(first.trust, Reading.of(solve(rare.select(confirmed_by_tree(rare, tree))), graph))
     return grown if grown.agrees[tree].sum() > first.agrees[tree].sum() else first
 
 
@@ -137,14 +138,13 @@ def _rejoined(
 ) -> Candidate | None:
     """The two sides of the cut as the pair joins them, unless that model does not hold together."""
     tree = np.append(best.tree[best.tree != cut], pair)
-    joining = crossing & ~best.agrees & confirmed_by_tree(best.trust.rare_graph, tree)
-    rival = _build(best.trust, joining | (best.agrees & ~crossing), solve)
+    rare = best.reading.estimate.intrinsics.applied_to(best.trust.rare_graph)
+    joining = crossing & ~best.agrees & confirmed_by_tree(rare, tree)
+    held = replace(rare.lenses, refinable=np.zeros_like(rare.lenses.refinable))  # That is faster.
+    core = replace(rare.select(joining | (best.agrees & ~crossing)), lenses=held)
+    rival = Candidate(best.trust, Reading.of(solve(core), best.graph))
     holds = rival.agrees[pair] and rival.agrees[tree].sum() >= best.agrees[best.tree].sum()
     return rival if holds else None
-
-
-def _build(trust: Trust, core: np.ndarray, solve: Solver) -> Candidate:
-    return Candidate(trust, Reading.of(solve(trust.rare_graph.select(core)), trust.graph))
 
 
 def _most_promising(best: Candidate, tried: np.ndarray) -> tuple[int, int] | None:
