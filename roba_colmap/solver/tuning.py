@@ -111,6 +111,9 @@ PAIR_CUTOFF_RATIO = 2.0
 # But not below this residual. The strain in a closed loop causes such residuals in its weakest
 # pairs, and the loop would tear there if they lost their weight.
 MIN_CUTOFF_PX = 0.5
+# That holds for the main pairs only, which have this share of the matches of their image's largest
+# pair. A residual in a thinner pair is more likely due to false matches.
+MIN_MAIN_SHARE = 0.2
 # A pair is inconsistent beyond this many times the noise. It then has under 3 % of its weight.
 MAX_CONSISTENT_RATIO = 5.0
 # The only pair between two parts may be this many times worse. A chance fit is far worse still.
@@ -228,7 +231,7 @@ GROUP_SIZE = 24
 # With two groups for each image, the rim of each group lies inside another.
 GROUPS_PER_IMAGE = 2
 # A pair that is inside a group keeps this share of its pull on the next groups.
-COVERED_PAIR_WORTH = 0.7
+COVERED_PAIR_WORTH = 0.5
 # All groups together have about this many observations, but each member has `MIN_QUOTA`.
 GROUP_BUDGET = 60_000
 MIN_QUOTA = 100

@@ -129,6 +129,13 @@ class ViewGraph:
         focal_px = self.lenses.params[self.camera_of_image, 0]
         return np.minimum(focal_px[self.pairs[:, 0]], focal_px[self.pairs[:, 1]])
 
+    @cached_property
+    def relative_size(self) -> np.ndarray:
+        """(pairs,) its matches over those of the largest pair of its more thinly matched image."""
+        most = np.zeros(self.num_images, np.int64)
+        np.maximum.at(most, self.pairs.ravel(), np.repeat(self.num_matches, 2))
+        return self.num_matches / np.minimum(*most[self.pairs.T])
+
     def image_of_keypoints(self) -> np.ndarray:
         """(keypoints,) int32."""
         return np.repeat(np.arange(self.num_images, dtype=np.int32), np.diff(self.keypoint_offsets))

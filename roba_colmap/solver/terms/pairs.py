@@ -69,7 +69,8 @@ class PairTerm:
     @property
     def weights(self) -> np.ndarray:
         """(pairs,) They are 1 at the noise level, and never zero, so any pair can recover."""
-        cutoff_px = max(tuning.PAIR_CUTOFF_RATIO * self.noise_px, tuning.MIN_CUTOFF_PX)
+        floor_px = tuning.MIN_CUTOFF_PX * (self.graph.relative_size >= tuning.MIN_MAIN_SHARE)
+        cutoff_px = np.maximum(tuning.PAIR_CUTOFF_RATIO * self.noise_px, floor_px)
         weights = geman_mcclure_weight((self.fits.median_px / cutoff_px) ** 2)
         weights /= geman_mcclure_weight((self.noise_px / cutoff_px) ** 2)
         # A concentric match gives three residuals, but has two degrees of freedom.
