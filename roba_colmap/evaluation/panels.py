@@ -18,6 +18,7 @@ _MAX_NAMED_IMAGES = 25
 _MAX_NAME_LENGTH = 22
 _MAX_NUM_ARROWS = 100
 _MAX_NAMED_LINKS = 3
+_MAX_NUM_REJECTED_PAIRS = 500  # More lines would hide the cameras.
 _NEGLIGIBLE = 1e-6  # Smaller values are rounding errors, which would stretch a log scale.
 _MIN_RATIO = 3.0  # A log scale spans at least this ratio, so that equal values look equal.
 _ORANGE = "#c4763a"
@@ -89,9 +90,14 @@ def draw_cameras(
     values: Mapping[str, float],
     label: str,
     links: Sequence[tuple[str, str]] = (),
+    rejected: Sequence[tuple[str, str]] = (),
+    doubtful: Sequence[str] = (),
     note: str = "",
 ) -> None:
-    """Their centres, or without any their viewing directions, coloured by `values`."""
+    """Their centres, or without any their viewing directions, coloured by `values`.
+
+    Weak `links`, `rejected` pairs and `doubtful` images are marked, as far as the view has them.
+    """
     if view.centres is None:
         x, y, z = view.directions.T
         xy = np.degrees(np.column_stack([np.arctan2(x, y), np.arctan2(z, np.hypot(x, y))]))
@@ -103,9 +109,12 @@ def draw_cameras(
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.1)
     _draw_dots(axes, xy, np.array([values.get(name, np.nan) for name in view.names]), label)
-    _draw_links(axes, dict(zip(view.names, xy, strict=True)), links)
+    xy_by_name = dict(zip(view.names, xy, strict=True))
+    _draw_rejected_pairs(axes, xy_by_name, rejected)
+    _draw_doubtful_images(axes, xy_by_name, doubtful)
+    _draw_links(axes, xy_by_name, links)
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(loc="upper left", ncols=2)
+        axes.legend(loc="upper left", ncols=3)
 
 
 def _draw_arrows(axes: Axes, xy: np.ndarray, directions: np.ndarray) -> None:
@@ -135,6 +144,25 @@ def _draw_dots(axes: Axes, xy: np.ndarray, values: np.ndarray, label: str) -> No
     if bar.solids:
         bar.solids.set(rasterized=False, edgecolor="face")
     _label_plainly(bar.ax.yaxis, low, high)
+
+
+def _draw_rejected_pairs(
+    axes: Axes, xy: Mapping[str, np.ndarray], pairs: Sequence[tuple[str, str]]
+) -> None:
+    from matplotlib.collections import LineCollection
+
+    lines = [(xy[first], xy[second]) for first, second in pairs if first in xy and second in xy]
+    if lines:
+        lines = lines[:: 1 + len(lines) // _MAX_NUM_REJECTED_PAIRS]
+        axes.add_collection(
+            LineCollection(lines, color=_ORANGE, linewidth=0.5, zorder=0, label="rejected pair")
+        )
+
+
+def _draw_doubtful_images(axes: Axes, xy: Mapping[str, np.ndarray], names: Sequence[str]) -> None:
+    if places := [xy[name] for name in names if name in xy]:
+        x, y = np.transpose(places)
+        axes.plot(x, y, "s", color="black", markersize=12, fillstyle="none", label="doubtful")
 
 
 def _draw_links(axes: Axes, xy: Mapping[str, np.ndarray], links: Sequence[tuple[str, str]]) -> None:

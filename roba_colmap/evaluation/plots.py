@@ -46,6 +46,8 @@ def plot_report(report: Report, model: Model, gravity: np.ndarray | None, path: 
         values=dict(zip(names, uncertainty["uncertainty"], strict=True)),
         label="Uncertainty (deg)",
         links=[(link.name1, link.name2) for link in report.weak_links],
+        rejected=[(pair.name1, pair.name2) for pair in report.rejected_pairs],
+        doubtful=[image.name for image in images if image.doubtful],
         note=f", largest of {len(report.models)} models" if len(report.models) > 1 else "",
     )
     details: list[Panel] = []

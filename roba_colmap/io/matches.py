@@ -43,7 +43,7 @@ class Matches:
         )
 
     def with_matches(self, pairs: np.ndarray, counts: np.ndarray, indices: np.ndarray) -> Matches:
-        """The pairs at these indices get these numbers of other matches, which follow each other."""
+        """These pairs get other matches: `counts` consecutive rows of `indices` each."""
         ranges = self.ranges.copy()
         ranges[pairs] = len(self.indices) + consecutive_ranges(counts)
         num_lost = np.maximum(np.diff(self.ranges[pairs])[:, 0] - counts, 0).sum()

@@ -52,7 +52,7 @@ HABITS = {
     "ba_refine_sensor_from_rig": False,
     "ba_use_gpu": False,
     "gp_use_gpu": False,
-    "ignore_watermarks": True,
+    "ignore_watermarks": False,
     "refine_sensor_from_rig": False,
     "--BundleAdjustment.optimize_rig_poses": False,
     "--BundleAdjustment.use_gpu": False,

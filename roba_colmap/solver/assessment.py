@@ -64,7 +64,7 @@ def assess(estimate: Estimate, seed: int) -> Assessment:
 
 
 def _hang_on_a_guess(estimate: Estimate) -> np.ndarray:
-    """(images,) bool: one unconfirmed pair is its whole component, or its few pairs are outvoted."""
+    """(images,) bool: its component is one unconfirmed pair, or its few pairs are outvoted."""
     graph = estimate.graph
     component = estimate.component_of_frame[graph.frame_of_image]
     in_couple = np.bincount(component)[component] == 2

@@ -1,6 +1,6 @@
 """The default method, from rough rotations to converged ones. docs/method.md has the same steps."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -21,60 +21,44 @@ from .terms.pairs import PairTerm
 from .three_views import add_groups, share_with_groups
 
 
+@dataclass(frozen=True)
+class RobustOptions:
+    always_calibrate: bool = False  # Refine the lenses even without evidence that they are wrong.
+    use_groups: bool = True
+    max_num_iterations: int = 100  # Of all steps together.
+
+
 def solve_robust(
-    graph: ViewGraph,
-    rig_from_world: np.ndarray,
-    *,
-    given: GivenPoses | None = None,
-    always_calibrate: bool = False,
-    use_groups: bool = True,
-    max_num_iterations: int = 100,
+    graph: ViewGraph, rig_from_world: np.ndarray, given: GivenPoses | None, options: RobustOptions
 ) -> Estimate:
     """Find the right minimum, lenses and pairs on a part of the graph, and then converge on all.
 
     `rig_from_world` is the start: the given rotations, or else an average of the pairs'.
     """
-    solve = partial(
-        solve_on_backbones, always_calibrate=always_calibrate, max_num_iterations=max_num_iterations
-    )
+    solve = partial(_solve_reading, options=options)
+    restart = partial(_restart, given=given, options=options)
 
-    def solve_reading(core: ViewGraph) -> Estimate:
-        rough = solve(core, average_rotations(core))
-        return solve_roughly(add_groups(rough)) if use_groups else rough
-
-    def restart(admitted: ViewGraph) -> Estimate:
-        if given:
-            return solve(
-                admitted, rig_from_world, replace(given, suspect=given.suspect | (not given.prior))
-            )
-        return solve(admitted, average_rotations(admitted))
-
-    estimate = solve(graph, rig_from_world, given)
-    estimate, graph = resolve_duplicate_structure(estimate, graph, given, solve_reading, restart)
+    estimate = solve_on_backbones(graph, rig_from_world, given, options)
+    estimate, graph = resolve_duplicate_structure(estimate, graph, given, solve, restart)
     estimate, graph = reject_weak_bridges(estimate, graph)
-    if use_groups:
+    if options.use_groups:
         estimate = add_groups(estimate)
-        estimate = self_calibrate_with_groups(estimate, always=always_calibrate)
+        estimate = self_calibrate_with_groups(estimate, always=options.always_calibrate)
     estimate = extend_to_all_pairs(estimate, graph)
     return solve_to_convergence(estimate)
 
 
 def solve_on_backbones(
-    graph: ViewGraph,
-    rig_from_world: np.ndarray,
-    given: GivenPoses | None = None,
-    *,
-    always_calibrate: bool,
-    max_num_iterations: int,
+    graph: ViewGraph, rig_from_world: np.ndarray, given: GivenPoses | None, options: RobustOptions
 ) -> Estimate:
     """The backbone is a subset of the dense backbone's pairs, which are a subset of all pairs."""
     dense_backbone = graph.select(graph.dense_backbone)
-    estimate = start_on_backbone(dense_backbone, rig_from_world, max_num_iterations)
+    estimate = start_on_backbone(dense_backbone, rig_from_world, options.max_num_iterations)
     estimate = weigh_given_poses(estimate, given)
     estimate = add_gravity(estimate)
     estimate = solve_roughly(estimate)
-    estimate = self_calibrate(estimate, always=always_calibrate)
-    estimate = refit_panoramas(estimate, always_calibrate=always_calibrate)
+    estimate = self_calibrate(estimate, always=options.always_calibrate)
+    estimate = refit_panoramas(estimate, always_calibrate=options.always_calibrate)
     estimate = extend_to_dense_backbone(estimate, dense_backbone)
     return mark_concentric_pairs(estimate)
 
@@ -110,3 +94,17 @@ def extend_to_all_pairs(estimate: Estimate, graph: ViewGraph) -> Estimate:
     concentric = place[graph.pairs[:, 0]] == place[graph.pairs[:, 1]]
     whole = replace(whole, fits=whole.fits._replace(concentric=concentric))
     return share_with_groups(estimate.merged_into(whole))
+
+
+def _solve_reading(core: ViewGraph, options: RobustOptions) -> Estimate:
+    """Rough rotations from some of the pairs, and from nothing else."""
+    rough = solve_on_backbones(core, average_rotations(core), None, options)
+    return solve_roughly(add_groups(rough)) if options.use_groups else rough
+
+
+def _restart(admitted: ViewGraph, given: GivenPoses | None, options: RobustOptions) -> Estimate:
+    """Given poses that no prior holds may have followed the false pairs, so all are suspect now."""
+    if given is None:
+        return solve_on_backbones(admitted, average_rotations(admitted), None, options)
+    given = replace(given, suspect=given.suspect | (given.prior is None))
+    return solve_on_backbones(admitted, given.rig_from_world, given, options)

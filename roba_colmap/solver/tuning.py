@@ -25,7 +25,7 @@ SAME_SPOT_PX = 1.0
 
 # ---- Copies
 
-# Two images are copies if this share of their matches lies at the same pixels, within this distance.
+# Two images are copies if this share of their matches lies within this distance in the frame.
 MIN_COPY_SHARE = 0.75
 MAX_COPY_GAP_PX = 1.0
 
@@ -177,7 +177,7 @@ NUM_JOINING_PAIRS = 3
 # A patch has at least this many points, so that a true pair rarely misses all of them.
 MIN_PATCH_POINTS = 8
 MAX_PATCH_GRID = 12
-# A patch should be matched from a viewpoint that is this share as far as one that it is matched from.
+# A patch should be matched from any viewpoint up to this share as far as one that does match it.
 MAX_REACH_SHARE = 0.9
 # A missing patch counts less and less beyond this change of viewpoint, which is about 20°.
 TELLING_CHANGE = 0.35
@@ -200,7 +200,7 @@ STANDING_SHARE = 2 / 3
 
 # ---- Weak bridges
 
-# A pair needs no confirmation if it has this many inliers, and this share of its images' best pairs'.
+# A pair needs no confirmation with this many inliers, and this share of its images' best pairs'.
 MIN_THICK_MATCHES = 50
 MIN_THICK_SHARE = 0.1
 # A thin pair that is all there is needs this many points with a third view, on each side.

@@ -12,7 +12,7 @@ from ..options import MIN_NUM_MATCHES, Options
 from ..solver.checks.copies import without_repeated_pairs
 from ..solver.checks.given_poses import GivenPoses
 from ..solver.graph.view_graph import Lenses, ViewGraph
-from ..solver.solve import solve_robust
+from ..solver.solve import RobustOptions, solve_robust
 from ..support.messages import listing, warn
 from .read import Scene
 
@@ -31,7 +31,7 @@ def in_own_pixels(scene: Scene) -> Scene:
     graph = graph.select(graph.num_matches >= MIN_NUM_MATCHES)
     if len(graph.pairs):
         given = GivenPoses(camera_rotations(model), suspect=np.ones(len(cameras), bool))
-        graph = solve_robust(graph, given.rig_from_world, given=given).graph
+        graph = solve_robust(graph, given.rig_from_world, given, RobustOptions()).graph
     bearings = np.split(graph.bearings.astype(np.float64), graph.keypoint_offsets[1:-1])
     keypoints = [
         model.camera_of(i).img_from_cam(rays) if len(rays) else rays[:, :2]

@@ -13,7 +13,7 @@ _MAX_BRIDGES_NAMED = 3
 def find_doubtful_images(
     scene: Scene, solution: Solution, untied: np.ndarray | bool, written: np.ndarray
 ) -> np.ndarray:
-    """(images,) bool, with a warning for each cause. No points fix the `untied` ones to the rest."""
+    """(images,) bool, with a warning for each cause. No points tie the `untied` to the rest."""
     found = solution.assessment
     causes = {
         "the scene seems to repeat itself, and another way of joining them fits about as well; "

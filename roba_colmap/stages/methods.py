@@ -14,7 +14,7 @@ from ..solver.linalg.rotations import restore_gauge
 from ..solver.paper.adam import solve_adam
 from ..solver.paper.lm import solve_lm
 from ..solver.refinement import fit_baselines
-from ..solver.solve import solve_robust
+from ..solver.solve import RobustOptions, solve_robust
 from ..solver.terms.pairs import typical_median_px
 
 
@@ -43,14 +43,12 @@ def solve(
 def _solve_robust(
     graph: ViewGraph, start: np.ndarray, options: Options, given: GivenPoses | None
 ) -> Refinement:
-    estimate = solve_robust(
-        graph,
-        start,
-        given=given,
+    robust = RobustOptions(
         always_calibrate=options.refine_intrinsics == 1,
         use_groups=options.use_triplets,
         max_num_iterations=options.max_num_iterations,
     )
+    estimate = solve_robust(graph, start, given, robust)
     # A frame that no consistent pair constrains is a component of its own, and gets its start back.
     rotations = restore_gauge(
         estimate.rig_from_world, start, estimate.component_of_frame, tuning.NUM_GAUGE_STEPS

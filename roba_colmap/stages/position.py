@@ -50,7 +50,9 @@ def position(
             untied = structured.untied | structured.is_loose
             model, kept = _place_frames_without_points(scene, estimate, structured.model)
             if omits_guesses and not scene.keeps_world_frame:
-                kept &= ~_guessed_frames(estimate, structured.untied | solution.assessment.unconfirmed)
+                kept &= ~_guessed_frames(
+                    estimate, structured.untied | solution.assessment.unconfirmed
+                )
                 model = _without_observations(model, ~kept[frames])
         models = (
             [model] if scene.keeps_world_frame else _split(model, component[frames], kept[frames])

@@ -85,8 +85,8 @@ def _given_poses(
     lenses = None if scene.has_points else _held_lenses(scene, options)
     if lenses and (corrected := given.with_fitting_lenses(graph, lenses)):
         warn(
-            "the model's poses fit the matches, but its intrinsics fit them poorly, and stay fixed; "
-            "--refine_intrinsics 1 would improve the result"
+            "the model's poses fit the matches, but its intrinsics fit them poorly, and stay "
+            "fixed; --refine_intrinsics 1 would improve the result"
         )
         graph = corrected
     return given.vouched_for(graph), graph

@@ -17,7 +17,7 @@ _NUM_NEIGHBOURS = 32  # One point has a keypoint for each of its pairs.
 
 
 def with_shared_keypoints(matches: Matches) -> Matches:
-    """Where pairs share next to no keypoints, those at one spot give their matches to one of them."""
+    """If pairs share hardly any keypoints, those at one spot give their matches to one of them."""
     if not _are_pairwise(matches):
         return matches
     merged = [_merge(pixels) for pixels in steps("Merging keypoints", matches.keypoints)]

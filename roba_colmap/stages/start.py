@@ -15,7 +15,7 @@ from ..solver.graph.view_graph import ViewGraph
 from ..solver.initial.start import average_rotations
 from ..solver.linalg.graphs import connected_components
 from ..solver.linalg.rotations import identities
-from ..solver.solve import solve_robust
+from ..solver.solve import RobustOptions, solve_robust
 from ..support.messages import warn
 from .bearings import view_graph_of
 from .job import Job
@@ -60,7 +60,8 @@ def _average(
     if unplaced_cameras(model):
         # These rotations are fixed from here on, so it pays to refine the images before averaging.
         rough = average_rotations(graph, by_fit_alone=not robust)
-        alone = solve_robust(graph, rough, use_groups=robust and options.use_triplets)
+        settings = RobustOptions(use_groups=robust and options.use_triplets)
+        alone = solve_robust(graph, rough, None, settings)
         component = connected_components(graph.num_images, alone.graph.pairs[alone.consistent])
         model = place_cameras(model, alone.rig_from_world, component)
     graph = group_into_frames(graph, model)

@@ -61,13 +61,13 @@ def with_structure(scene: Scene, solution: Solution) -> Structured:
         return unchanged
 
     placed = np.bincount(mounts.frame_of_image, np.isfinite(first.centres[:, 0])) > 0
-    tracks, *masks = tracked.keep_usable(placed[mounts.frame_of_image])
+    tracks, usable_tracks, usable_rays = tracked.keep_usable(placed[mounts.frame_of_image])
     if not len(tracks):
         return unchanged
     placement = first.mounts.place(rig_from_world, first.centres)
     priors = frame_centres(model) if scene.has_centres and not scene.has_points else None
     structure = adjust_centres(replace(tracked, tracks=tracks), placement, priors)
-    guess = model.points.xyz[masks[0]] if has_structure else None
+    guess = model.points.xyz[usable_tracks] if has_structure else None
     fits = structure.reconstruction.triangulate(guess)
     max_errors_px = np.full(len(tracks.view), tuning.MAX_ERROR_PX, np.float32)
     if not scene.has_points:
@@ -86,7 +86,8 @@ def with_structure(scene: Scene, solution: Solution) -> Structured:
         for images in loose:
             is_loose[images] = True
 
-    points = _positioned(model.points, fits, *masks, None if has_structure else max_errors_px)
+    limits_px = None if has_structure else max_errors_px
+    points = _positioned(model.points, fits, usable_tracks, usable_rays, limits_px)
     centres = np.where(placed[:, None], structure.placement.centres, frame_centres(model))
     found = with_poses(replace(model, points=points), rig_from_world, centres)
     found = with_offsets(found, dict(zip(mount_ids, first.mounts.offsets, strict=True)))

@@ -7,14 +7,12 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache, partial
+from functools import cache
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
-
-Result = TypeVar("Result")
 
 # Handing a range to another thread costs about as much as this many matches.
 _MIN_WORK_PER_TASK = 10_000
@@ -59,14 +57,6 @@ def threads(num_threads: int) -> Iterator[None]:
             yield
         finally:
             _pool.reset(token)
-
-
-def meanwhile(function: Callable[..., Result], *args: Any) -> Callable[[], Result]:
-    """Start a serial job on one of the threads, and return a function that waits for its result."""
-    executor, num_threads = _pool.get() or (None, 1)
-    if executor is None or num_threads == 1:
-        return partial(function, *args)
-    return executor.submit(function, *args).result
 
 
 def run(

@@ -8,54 +8,51 @@ from scenes import difference_deg, perturb, refine, rotations_in, snapshot, sql,
 
 from roba_colmap import InputError, compare
 
-LIMITS_DEG = {
-    "fountain-P11": 0.028,
-    "Herz-Jesus-P8": 0.028,
-    "entry-P10": 0.025,
-    "castle-P19": 0.045,
-    "trafalgar-39": 0.055,
-    "ladybug-49": 0.27,
-    "door": 0.015,
-    "fountain-P11-guessed": 0.2,
-    "reichstag": 0.2,
+# Each is about 15 % above the measured figure: the mean rotation error in degrees, the median
+# centre error in percent of the spread, and the mean error over the mean uncertainty.
+LIMITS = {
+    "scenes/castle-P19": (0.039, 0.086, 1.8),
+    "scenes/door": (0.0097, 0.021, 0.78),
+    "scenes/entry-P10": (0.023, 0.061, 2.5),
+    "scenes/fountain-P11": (0.029, 0.046, 4.4),
+    "scenes/fountain-P11-guessed": (0.21, 0.12, 15.0),
+    "scenes/fox": (0.28, 0.46, 2.4),
+    "scenes/Herz-Jesus-P8": (0.023, 0.063, 3.2),
+    "scenes/kitti-00-stereo": (0.077, 0.39, 5.9),
+    "scenes/kitti-07-klt": (0.7, 18.0, 0.89),
+    "scenes/kitti-drive-39": (0.76, 0.76, 2.6),
+    "scenes/kitti-turn": (0.32, 2.7, 1.1),
+    "scenes/ladybug-49": (0.066, 0.058, 0.8),
+    "scenes/lego": (0.14, 0.19, 0.93),
+    "scenes/lund-street": (0.35, 0.085, 1.6),
+    "scenes/malaga-loop": (0.47, 2.5, 7.0),
+    "scenes/reichstag": (0.19, 1.6, 4.8),
+    "scenes/seneca": (0.19, 0.22, 1.0),
+    "scenes/theta-flat": (0.0071, 0.029, 0.47),
+    "scenes/trafalgar-39": (0.015, 0.063, 0.31),
+    "cases/flat-ground": (0.029, 0.13, 1.1),
 }
-# With the fewest images that the result may have.
-MORE_LIMITS_DEG = {
-    "scenes/kitti-turn": (0.285, 51),
-    "scenes/kitti-07-klt": (1.0, 498),
-    "scenes/kitti-drive-39": (2.2, 300),
-    "scenes/kitti-00-stereo": (0.07, 124),
-    "scenes/lund-street": (0.8, 29),
-    "scenes/seneca": (0.32, 43),
-    "scenes/fox": (0.32, 50),
-    "scenes/theta-flat": (0.025, 11),
-    "cases/flat-ground": (0.1, 32),
-}
+PHOTOGRAPHS = ["fountain-P11", "Herz-Jesus-P8", "entry-P10", "castle-P19", "trafalgar-39"]
+PHOTOGRAPHS += ["ladybug-49", "door", "fountain-P11-guessed", "reichstag"]
 
 
-@pytest.mark.parametrize("name", LIMITS_DEG)
+@pytest.mark.parametrize("name", LIMITS)
 def test_default_accuracy(name, data, tmp_path):
-    scene = data / "scenes" / name
+    scene = data / name
     before = snapshot(scene)
-    errors = refine(scene, output=tmp_path, stop_after="triangulation").reference.after
-    assert errors.num_images == pycolmap.Reconstruction(scene / "reference").num_images()
-    assert errors.mean_l1_deg <= LIMITS_DEG[name]
-    assert snapshot(scene) == before
-
-
-@pytest.mark.parametrize("name", MORE_LIMITS_DEG)
-def test_video_drones_and_phones(name, data, tmp_path):
-    report = refine(data / name, output=tmp_path, stop_after="triangulation")
-    errors, (limit_deg, num_images) = (
-        compare(tmp_path, data / name / "reference"),
-        MORE_LIMITS_DEG[name],
-    )
-    assert errors.mean_l1_deg <= limit_deg and errors.num_images >= num_images
+    report = refine(scene, output=tmp_path, stop_after="triangulation")
+    errors = compare(tmp_path, scene / "reference")
+    max_error_deg, max_centre_percent, max_uncertainties = LIMITS[name]
+    assert errors.only_in_model2 == []
+    assert errors.mean_l1_deg <= max_error_deg
+    assert 100 * errors.positions.median / errors.positions.spread <= max_centre_percent
     uncertainty_deg = np.mean([image.uncertainty_deg or 0.0 for image in report.images])
-    assert errors.mean_l1_deg <= max(0.5, 4 * uncertainty_deg)
-    assert report.converged and report.reprojection_error_px.after < 1.5
+    assert errors.mean_l1_deg <= max_uncertainties * uncertainty_deg
+    assert np.mean([image.doubtful for image in report.images]) <= 0.02
+    assert report.converged and report.reprojection_error_px.after < 1.0
     if "stereo" in name:
-        assert errors.positions.scale == pytest.approx(1.0, abs=0.02)
+        assert errors.positions.scale == pytest.approx(1.0, abs=0.014)
+    assert snapshot(scene) == before
 
 
 @pytest.mark.parametrize("factor", [0.95, 1.05])
@@ -90,7 +87,11 @@ def test_opengl_axes_are_repaired_and_a_good_model_is_not(name, data, tmp_path):
         stop_after="triangulation",
     )
     assert all(image.replaced for image in bad.images)
-    assert compare(tmp_path / "out", tmp_path / "good").mean_l1_deg < 0.1
+    refine(scene, output=tmp_path / "fresh", refine_intrinsics=False)
+    limit_deg = 1.15 * max(
+        compare(tmp_path / folder, scene / "reference").mean_l1_deg for folder in ("good", "fresh")
+    )
+    assert compare(tmp_path / "out", scene / "reference").mean_l1_deg < limit_deg
     positions = compare(tmp_path / "out", scene / "reference").positions
     assert positions.median < 0.03 * positions.spread
 
@@ -102,7 +103,7 @@ def test_real_gravity_levels_the_world(data, tmp_path):
     assert np.degrees(np.arccos(rotations_in(tmp_path)[:, 1, 1])).mean() < 3.0  # Held upright.
 
 
-@pytest.mark.parametrize("name", LIMITS_DEG)
+@pytest.mark.parametrize("name", PHOTOGRAPHS)
 def test_method_colmap_is_colmaps_averaging(name, data, tmp_path):
     scene = data / "scenes" / name
     refine(scene, output=tmp_path / "ours", method="colmap")
@@ -161,15 +162,17 @@ def test_a_database_and_model_of_colmap_3_6(data, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "database", "message"),
+    ("name", "num_images", "database", "message"),
     [
-        ("palace", None, "no two images share"),
-        ("t265", None, "needs its database"),
-        ("t265", "colmap.db", "no keypoints"),
+        ("palace", 11, None, "no two images share"),
+        ("t265", 6, None, "needs its database"),
+        ("t265", 6, "colmap.db", "no keypoints"),
     ],
 )
-def test_models_that_cannot_be_refined_are_still_read(name, database, message, data, tmp_path):
+def test_models_that_cannot_be_refined_are_still_read(
+    name, num_images, database, message, data, tmp_path
+):
     folder = data / "foreign" / name
-    assert difference_deg(folder, folder) < 1e-9
+    assert compare(folder, folder).num_images == num_images
     with pytest.raises(InputError, match=message):
         refine(folder, database=database, model=".", output=tmp_path)

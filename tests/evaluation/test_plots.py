@@ -11,7 +11,7 @@ from scenes import make_camera, make_poses, random_turns, refine
 from roba_colmap import compare
 from roba_colmap.evaluation.overhead import from_above
 from roba_colmap.evaluation.plots import plot_report
-from roba_colmap.evaluation.report import WeakLink
+from roba_colmap.evaluation.report import RejectedPair, WeakLink
 from roba_colmap.io.model_folder import read_model
 from roba_colmap.simulation.writer import SimulatedScene, truth
 from roba_colmap.solver.linalg.rotations import exp
@@ -52,6 +52,20 @@ def test_a_weak_link_joins_its_cameras(panels, work):
     plot_report(replace(report, weak_links=links), model, None, work / "figure.png")
     (line,) = panels["Cameras from above"].lines
     assert line.get_xydata() == pytest.approx(from_above(model, {}).centres[[2, 5], :2])
+
+
+def test_doubtful_images_and_rejected_pairs_are_marked(panels, work):
+    report, model = refine(work, stop_after="triangulation"), read_model(work / "out")
+    images = [replace(image, doubtful=image.name == "000003.jpg") for image in report.images]
+    pairs = [
+        RejectedPair("000001.jpg", "000006.jpg", "contradicted", 40),
+        RejectedPair("000001.jpg", "of another model", "unconfirmed", 16),
+    ]
+    plot_report(replace(report, images=images, rejected_pairs=pairs), model, None, work / "a.png")
+    axes = panels["Cameras from above"]
+    xy = from_above(model, {}).centres[:, :2]
+    assert axes.lines[0].get_xydata() == pytest.approx(xy[[3]])
+    assert np.array(axes.collections[-1].get_segments()) == pytest.approx(xy[None, [1, 6]])
 
 
 def test_what_has_no_data_has_no_panel(panels, work):

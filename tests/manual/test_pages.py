@@ -13,7 +13,7 @@ from roba_colmap import compare
 from roba_colmap.cli import main
 from roba_colmap.evaluation import comparison, positions, relative_poses, report
 from roba_colmap.mapper_flags import tables
-from roba_colmap.solver.solve import solve_robust
+from roba_colmap.solver.solve import solve_on_backbones, solve_robust
 
 
 def text_of(page):
@@ -59,16 +59,22 @@ def test_every_flag_of_colmaps_that_works_is_listed():
 
 
 def test_the_method_page_has_the_solvers_steps_in_their_order():
-    steps = re.findall(r"(?:estimate =|return) (\w+)\(", inspect.getsource(solve_robust))
+    early, late = (
+        re.findall(r"^ {4,8}(?:estimate(?:, graph)? =|return) (\w+)\(", inspect.getsource(f), re.M)
+        for f in (solve_on_backbones, solve_robust)
+    )
+    steps = early + late[late.index("solve_on_backbones") + 1 :]
     assert re.findall(r"### `(\w+)`", sections("docs/method.md")["The default method"]) == steps
 
 
 def test_every_field_and_status_is_described():
     kinds = (
         *(report.Report, report.ImageReport, report.CameraReport, report.ModelReport),
-        *(report.WeakLink, comparison.Comparison, comparison.ImageError, comparison.MatchScore),
+        *(report.WeakLink, report.RejectedPair),
+        *(comparison.Comparison, comparison.ImageError, comparison.MatchScore),
         *(positions.PositionErrors, relative_poses.PairAccuracy),
     )
     names = {field.name for kind in kinds for field in fields(kind)}
     names |= {*get_args(report.ImageStatus), *get_args(report.CameraStatus)}
+    names |= set(get_args(report.PairRejection))
     assert names <= quoted("docs/formats.md")

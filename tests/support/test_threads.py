@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from roba_colmap.support.threads import meanwhile, run, threads
+from roba_colmap.support.threads import run, threads
 
 
 def count_up(start, stop, out):
@@ -10,12 +10,11 @@ def count_up(start, stop, out):
 
 
 @pytest.mark.parametrize("num_threads", [1, 2, 5])
-def test_every_item_is_done_once_even_beside_a_serial_job(num_threads):
+def test_every_item_is_done_once(num_threads):
     out = np.zeros(1000, int)
     with threads(num_threads):
-        total = meanwhile(sum, range(10**6))
         run(count_up, 1000, out, work=10**6)
-        assert np.all(out == 1) and total() == 499999500000
+    assert np.all(out == 1)
 
 
 def test_a_failing_task_is_raised():

@@ -1,8 +1,8 @@
 """Weak bridges: thin pairs that are all that joins two parts of a capture.
 
-A few matches fit many poses, and may come from a poster or a look-alike wall. So such a pair must be
-confirmed: by points that a third view on each side sees at the same depths, or by a second way from
-one part to the other.
+A few matches fit many poses, and may come from a poster or a look-alike wall. So such a pair must
+be confirmed: by points that a third view on each side sees at the same depths, or by a second way
+from one part to the other.
 """
 
 import numpy as np

@@ -22,7 +22,7 @@ class Closed(NamedTuple):
     structure: Structure
     fits: PointFits
     confirmed: np.ndarray  # (pairs,) bool: a fair share of its tracks fits.
-    # (observations,) float32. Those across a tear may be further off, for bundle adjustment to pull.
+    # (observations,) float32. Those across a tear may be further off, until bundle adjustment.
     max_errors_px: np.ndarray
 
 
@@ -105,7 +105,7 @@ def _share_a_track(tracks: np.ndarray) -> np.ndarray:
 
 
 def misfit_images(model: Reconstruction, fits: PointFits) -> np.ndarray:
-    """(images,) bool: far fewer of its points with three views fit than those of a typical image."""
+    """(images,) bool: far fewer of its three-view points fit than those of a typical image."""
     tracks = model.tracks
     fitting = fits.errors_px <= tuning.MAX_ERROR_PX
     fitting &= tracks.of_observations(np.add.reduceat(fitting, tracks.offsets[:-1], dtype=int) > 2)

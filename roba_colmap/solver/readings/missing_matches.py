@@ -1,9 +1,9 @@
 """The matches that a reading predicts across a cut, against those that were found.
 
-Each image's points are split into patches. A patch that is matched on its own side of the cut should
-also be matched on the other, if a camera there has it in view from a viewpoint that is no further
-away. Where only a duplicate object is matched, and not its surroundings, the reading is false. Only
-verified pairs are counted, as the others may never have been tried.
+Each image's points are split into patches. A patch that is matched on its own side of the cut
+should also be matched on the other, if a camera there has it in view from a viewpoint that is no
+further away. Where only a duplicate object is matched, and not its surroundings, the reading is
+false. Only verified pairs are counted, as the others may never have been tried.
 """
 
 from __future__ import annotations

@@ -90,12 +90,14 @@ def grow_from_tree(first: Candidate, solve: Solver) -> Candidate:
     if first.agrees[tree].all():
         return first
     rare = first.trust.rare_graph
-    grown = Candidate(first.trust, Reading.of(solve(rare.select(confirmed_by_tree(rare, tree))), graph))
+    grown = Candidate(
+        first.trust, Reading.of(solve(rare.select(confirmed_by_tree(rare, tree))), graph)
+    )
     return grown if grown.agrees[tree].sum() > first.agrees[tree].sum() else first
 
 
 def try_rivals(best: Candidate, solve: Solver) -> tuple[Candidate, np.ndarray]:
-    """The winner, and the (images,) mask of those whose place in it is not clearly the right one."""
+    """The winner, and the (images,) mask of those whose place in it is not clearly right."""
     graph = best.graph
     undecided = np.zeros(graph.num_images, bool)
     contested: list[np.ndarray] = []  # One side of each cut.

@@ -25,7 +25,9 @@ class DifferenceTerm:
         gradients = np.einsum("eij,ej->ei", self.information, residuals)
         squares = np.vecdot(gradients, residuals)
         variance = max(np.median(squares), 1.0)  # The stated noise may be too small.
-        squared = squares / max(tuning.DIFFERENCE_CUTOFF**2 * variance, tuning.MIN_DIFFERENCE_SIGMAS**2)
+        squared = squares / max(
+            tuning.DIFFERENCE_CUTOFF**2 * variance, tuning.MIN_DIFFERENCE_SIGMAS**2
+        )
         unknowns = Unknowns.differences(parameters.columns(Vectors), self.edges)
         weights = self.loss.weight(squared) / variance
         summands = Summands(unknowns, self.information, gradients, weights)

@@ -1,7 +1,7 @@
 import numpy as np
 from edges import random_graph
 
-from roba_colmap.solver.linalg.graphs import backbone, connected_components, triangles
+from roba_colmap.solver.linalg.graphs import backbone, bridges, connected_components, triangles
 
 
 def test_triangles_lead_back_to_their_start():
@@ -18,3 +18,14 @@ def test_the_backbone_is_sparse_and_keeps_a_weak_bridge():
     kept = backbone(200, edges, np.r_[rng.uniform(1, 2, len(edges) - 1), 0.0], degree=4)
     assert len(kept) <= 8 * 200 + 1
     assert not connected_components(200, edges[kept]).any()
+
+
+def test_bridges_are_the_edges_whose_removal_splits_the_graph():
+    edges = np.random.default_rng(0).integers(40, size=(48, 2))
+    edges = edges[edges[:, 0] != edges[:, 1]]
+    count = connected_components(40, edges).max()
+    splits = [
+        connected_components(40, np.delete(edges, i, axis=0)).max() > count
+        for i in range(len(edges))
+    ]
+    assert bridges(40, edges).tolist() == splits and 0 < sum(splits) < len(edges)
