@@ -26,7 +26,7 @@ max_num_iterations=100
 random_seed=-1
 min_num_matches=20
 fix_existing_frames=false
-ignore_watermarks=false
+ignore_watermarks=true
 init_num_trials=200
 [GlobalMapper]
 min_num_matches=30
