@@ -23,7 +23,14 @@ def assemble(records: Records) -> Model:
     rigs, frames = _complete_frames(records, rigs, _valid_frames(records, rigs))
     frame_of_image = _frame_of_image(frames)
     images = {
-        i: Image(image.name, image.camera_id, frame_of_image[i], image.points2D, image.gravity)
+        i: Image(
+            image.name,
+            image.camera_id,
+            frame_of_image[i],
+            image.points2D,
+            image.gravity,
+            image.position,
+        )
         for i, image in sorted(records.images.items())
     }
     model = Model(records.cameras, rigs, frames, images)

@@ -60,6 +60,10 @@ def read_database(
         for image_id, direction in tables.gravity() if gravity else ():
             if image_id in records.images:
                 records.images[image_id].gravity = direction
+        for image_id, position in tables.positions():
+            # COLMAP stores NaN for an image that has only gravity.
+            if image_id in records.images and not np.isnan(position.xyz).all():
+                records.images[image_id].position = position
         model = assemble(records)
         keypoints = dict.fromkeys(records.images, np.empty((0, 2), np.float32))
         keypoints.update((i, rows[:, :2].copy()) for i, rows in tables.keypoints(records))

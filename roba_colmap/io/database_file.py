@@ -11,7 +11,7 @@ import pycolmap
 
 from .connection import Connection, columns_of
 from .matches import StoredGeometry
-from .model import CAMERA, Frame, Rig, Sensor
+from .model import CAMERA, Frame, Rig, Sensor, StoredPosition
 from .names import decode
 from .records import (
     ImageRecord,
@@ -29,6 +29,7 @@ from .records import (
 # COLMAP used the second name in 2017. A later COLMAP adds an empty table of the first name.
 _PAIR_TABLES = ("two_view_geometries", "inlier_matches")
 _GEOMETRY_COLUMNS = ("F", "E", "H", "qvec", "tvec", "camera1", "camera2")
+_NO_SYSTEM = int(pycolmap.PosePriorCoordinateSystem.UNDEFINED)
 _CAMERA_HEADER = struct.Struct("<IiQQ?Q")  # Id, model, width, height, prior, number of parameters.
 
 
@@ -90,6 +91,28 @@ class FileTables:
                 if blob and sensor_type == CAMERA:
                     yield image_id, np.array(doubles(blob, f"the gravity of image {image_id}", 3))
 
+    def positions(self) -> Iterator[tuple[int, StoredPosition]]:
+        """An image may come twice, as migration keeps the old columns. The later one is newer."""
+        if {"prior_tx", "prior_ty", "prior_tz"} <= columns_of(self._connection, "images"):
+            xyz = ", ".join(f"CAST(prior_t{axis} AS REAL)" for axis in "xyz")
+            for image_id, *values in self._connection.execute(
+                f"SELECT image_id, {xyz} FROM images"
+            ):
+                if any(values):  # Unset is NULL or zero.
+                    unknown = np.full((3, 3), np.nan)
+                    yield image_id, StoredPosition(np.array(values, float), unknown, _NO_SYSTEM)
+        present = columns_of(self._connection, "pose_priors")
+        owner = (
+            "corr_data_id corr_sensor_type" if "corr_data_id" in present else f"image_id {CAMERA}"
+        )
+        if {owner.split()[0], "position", "coordinate_system"} <= present:
+            spread = "position_covariance" if "position_covariance" in present else "NULL"
+            rows = self._select("pose_priors", f"{owner} coordinate_system", f"position {spread}")
+            for image_id, sensor_type, system, position, covariance in rows:
+                if sensor_type == CAMERA:
+                    matrix = _numbers(covariance, 9).reshape(3, 3)
+                    yield image_id, StoredPosition(_numbers(position, 3), matrix, system)
+
     def has_pairs(self) -> bool:
         return self._has_rows(self._pair_table)
 
@@ -140,6 +163,13 @@ class FileTables:
             data[frame_id].append((make_sensor(*sensor), check_id(data_id, "data")))
         for frame_id, rig_id in self._select("frames", "frame_id rig_id"):
             records.frames[check_id(frame_id, "frame")] = Frame(rig_id, None, tuple(data[frame_id]))
+
+
+def _numbers(blob: bytes, count: int) -> np.ndarray:
+    """NaN if absent, and infinite if damaged. That must not stop a job that ignores them."""
+    if len(blob) == 8 * count:
+        return np.frombuffer(blob)
+    return np.full(count, np.inf if blob else np.nan)
 
 
 def _camera(blob: bytes) -> pycolmap.Camera | None:

@@ -6,7 +6,7 @@ import numpy as np
 import pycolmap
 
 from .matches import StoredGeometry
-from .model import CAMERA, Frame, Rig, Sensor
+from .model import CAMERA, Frame, Rig, Sensor, StoredPosition
 from .names import name_of
 from .records import ImageRecord, Records, make_camera, make_pose, make_sensor, pose_values
 
@@ -63,6 +63,13 @@ class ObjectTables:
         for prior in self._database.read_all_pose_priors():
             if int(prior.corr_data_id.sensor_id.type) == CAMERA:
                 yield prior.corr_data_id.id, np.array(prior.gravity)
+
+    def positions(self) -> Iterator[tuple[int, StoredPosition]]:
+        for prior in self._database.read_all_pose_priors():
+            if int(prior.corr_data_id.sensor_id.type) == CAMERA:
+                xyz, covariance = np.array(prior.position), np.array(prior.position_covariance)
+                system = int(prior.coordinate_system)
+                yield prior.corr_data_id.id, StoredPosition(xyz, covariance, system)
 
     def has_pairs(self) -> bool:
         return bool(self._database.num_verified_image_pairs())

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pycolmap
@@ -35,6 +36,14 @@ class Frame:
     data: tuple[tuple[Sensor, int], ...]  # With the id of the image, or of another datum.
 
 
+class StoredPosition(NamedTuple):
+    """A database's position prior, unchecked. What is damaged is infinite."""
+
+    xyz: np.ndarray  # (3,) metres, or latitude and longitude in degrees and altitude.
+    covariance: np.ndarray  # (3, 3) square metres; NaN if absent.
+    system: int  # A `pycolmap.PosePriorCoordinateSystem`.
+
+
 @dataclass(frozen=True)
 class Image:
     name: str
@@ -42,6 +51,7 @@ class Image:
     frame_id: int
     points2D: np.ndarray  # (n, 2) pixels.
     gravity: np.ndarray | None = None  # (3,) down in the camera frame, as a database stores it.
+    position: StoredPosition | None = None
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ import numpy as np
 import pycolmap
 
 from ..errors import InputError
-from .model import CAMERA, IMU, NO_POINTS, NO_POINTS2D, Frame, Points, Rig, Sensor
+from .model import CAMERA, IMU, NO_POINTS, NO_POINTS2D, Frame, Points, Rig, Sensor, StoredPosition
 
 LIMITS = {
     "cameras": 2_000_000,
@@ -47,6 +47,7 @@ class ImageRecord:
     # (n,) int64: the point that the file says each belongs to, or -1.
     point3D_ids: np.ndarray = field(default_factory=lambda: _NO_IDS)
     gravity: np.ndarray | None = None
+    position: StoredPosition | None = None
 
 
 @dataclass
@@ -151,6 +152,8 @@ def make_pose(values: Sequence[float], owner: str) -> pycolmap.Rigid3d:
         raise ValueError(f"{owner} has a zero or NaN quaternion")
     if any(abs(value) > _MAX_MAGNITUDE for value in values[4:]):
         raise ValueError(f"{owner} has an infinite translation")
+    if abs(norm - 1.0) < 1e-14:  # A pose that is kept must be written back bit for bit.
+        norm = 1.0
     rotation = pycolmap.Rotation3d(np.array([x, y, z, w]) / norm)
     return pycolmap.Rigid3d(rotation, np.array(values[4:], float))
 
