@@ -394,3 +394,64 @@ MIN_TURN_SIGMAS = 3.0
 MIN_BEND_CORRELATION = 0.7
 # The points are placeholders if the typical ray misses its point by more.
 MAX_MISS_DEG = 10.0
+
+# ---- Position priors
+
+# This is the noise where too few priors can show it, as in COLMAP. No receiver beats the second.
+FALLBACK_NOISE_M = 1.0
+MIN_NOISE_M = 0.001
+# A similarity fits fewer priors too well to show their noise, or to show it axis by axis.
+MIN_PRIORS_FOR_NOISE = 5
+MIN_PRIORS_FOR_AXES = 10
+# Heights that seem better than this share of the horizontal noise are probably a constant.
+MIN_VERTICAL_NOISE_SHARE = 1 / 3
+# Stated deviations are raised until the residuals are at most this many times as large.
+STATED_NOISE_MARGIN = 2.0
+# Gaussian noise puts one prior in 65,000 this many standard deviations off.
+FAR_OFF_SIGMAS = 5.0
+# The first weights come from an arbitrary rotation, so this fit needs more rounds than others.
+NUM_PRIOR_REWEIGHTINGS = 12
+# Pure noise seems to give the scale to within 0.3 of itself, so a real one must be better known.
+MAX_SCALE_DEVIATION = 0.2
+# A path counts as straight if it fixes the roll about it no better than people hold a camera.
+MAX_ROLL_DEVIATION_DEG = 10.0
+# An accelerometer is mounted about this well, however many readings are averaged.
+GRAVITY_BIAS_DEG = 0.3
+# A pair is far apart at this many times the distance of its images' near partners. Noise alone
+# rarely gives that.
+FAR_PAIR_RATIO = 2.5
+# Between buildings, a whole pass of GPS can be this far from another through the same place.
+MAX_POSITION_BIAS_M = 25.0
+# Model and priors disagree if more than this share is far off, or if the residuals exceed this
+# share of the spread and correlate this well between neighbours.
+MAX_FAR_OFF_SHARE = 0.2
+MAX_RESIDUAL_SHARE = 0.2
+MAX_DRIFT_SHARE = 0.5
+# Latitude and longitude are swapped if swapping them back shrinks the residuals by this factor.
+SWAPPED_RATIO = 2.0
+# Residuals under this share of the spread are no sign of that, as two models differ by as much.
+MIN_SWAP_MISFIT = 0.002
+# The priors' weight is raised by these factors, while neighbours' residuals correlate by this many
+# times one over the root of their number. Noise gives about 0.7 of that.
+PRIOR_GAINS = (10.0, 100.0, 1000.0)
+MIN_DRIFT_SIGNIFICANCE = 1.5
+# A gain counts only if it leaves this share of that correlation, for these rises in reprojection
+# error. A car's drift in scale went for 1 to 3 %, and drift in the rotations too for 11 %. A phone's
+# GPS errors did not for 18 %.
+MAX_DRIFT_LEFT = 0.5
+CHEAP_ERROR_RISE = 1.05
+MAX_ERROR_RISE = 1.2
+# The shape is already right nearby, so the drift goes in a few steps.
+MAX_ANCHORED_ITERATIONS = 10
+
+# ---- Adding images to a model
+
+# A warning says if the old centres move by more than this share of their spread.
+MAX_MOVED_SHARE = 0.01
+# Fewer old frames around some new ones give a worse scale than the whole model does.
+MIN_FRAMES_FOR_SCALE = 5
+# In aligning poses, a turn by one radian counts as a shift by this share of the spread. That is
+# enough to fix the roll about a straight path, and leaves the rest to the centres.
+AXIS_STEP_SHARE = 0.1
+# Twice the points that determine a pose.
+MIN_ADDED_POINTS = 6

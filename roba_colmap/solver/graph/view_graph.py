@@ -16,7 +16,7 @@ from ..kernels.matches import PairArrays
 from ..linalg import graphs
 from ..linalg.rotations import identities
 
-Reason = Literal["static", "contradicted", "unconfirmed"]
+Reason = Literal["static", "contradicted", "unconfirmed", "distant"]
 
 
 class Rejection(NamedTuple):
@@ -58,6 +58,7 @@ class ViewGraph:
     cam_from_rig: np.ndarray  # (images, 3, 3) float64, fixed.
     gravity: np.ndarray | None = None  # (images, 3) unit vectors down, in the camera; or NaN.
     capture_order: np.ndarray | None = None  # (images,) the rank of each one's name.
+    positions_m: np.ndarray | None = None  # (images, 3) as measured, say by GPS; or NaN.
     rejections: tuple[Rejection, ...] = ()
 
     @staticmethod

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from .. import tuning
+from ..graph.positions import are_far_apart
 from ..graph.view_graph import ViewGraph
 from ..linalg.graphs import adjacency, spanning_forest
 from ..structure.tracks import build_tracks
@@ -32,6 +33,7 @@ class Trust:
         rarity = 1.0 / np.maximum(first, second)
         trust = graph.sum_by_pair(rarity**2)
         trust *= np.where(are_consecutive(graph, trust), tuning.RIVAL_RATIO, 1.0)
+        trust /= np.where(are_far_apart(graph), tuning.RIVAL_RATIO**2, 1.0)
         return Trust(graph, rarity, trust * np.where(fits_given_poses, tuning.RIVAL_RATIO**2, 1.0))
 
     @cached_property
