@@ -65,6 +65,13 @@ def _ids(word: str) -> tuple[int, ...]:
         raise argparse.ArgumentTypeError(f"expected ids such as 1,2, not {word!r}") from None
 
 
+def _numbers(word: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(part) for part in word.split(",") if part)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers such as 2,2,5, not {word!r}") from None
+
+
 def _add_refine(parser: _Parser) -> None:
     parser.path("database_path", "DB", _DATABASE_HELP)
     parser.path(
@@ -81,10 +88,20 @@ def _add_refine(parser: _Parser) -> None:
 
 def _add_mapper(parser: _Parser) -> None:
     parser.epilog = (
-        "The flags of COLMAP's mapper and global_mapper, such as --Mapper.* and --project_path, "
-        "and those of GLOMAP work too. A warning lists any that have no effect here."
+        "The flags of COLMAP's mappers, such as --Mapper.* and --project_path, and those of GLOMAP "
+        "work too. A warning lists any that have no effect here. The command pose_prior_mapper "
+        "is this one with --use_prior_position 1."
     )
     parser.path("database_path", "DB", _DATABASE_HELP, required=True)
+    parser.path(
+        "input_path", "MODEL", "add the database's other images to this model, into OUT itself"
+    )
+    parser.add_argument(
+        "--fix_existing_frames",
+        type=_boolean,
+        metavar="{0,1}",
+        help="keep that model's poses and cameras exactly (default: 0)",
+    )
     parser.path(
         "output_path", "OUT", "folder for the models 0, 1, ... and report.json", required=True
     )
@@ -128,6 +145,14 @@ def _add_pipeline(parser: _Parser) -> None:
     parser.path("plot_path", "FILE", "draw a figure, as .png, .pdf or .svg; needs matplotlib")
     parser.option("use_triplets", "end method robust with points that three or more images see")
     parser.option("use_gravity", "also fit the gravity in the database's pose priors")
+    parser.option("use_prior_position", "fit the model to the database's positions, such as GPS")
+    parser.add_argument(
+        "--prior_position_std_m",
+        type=_numbers,
+        metavar="X,Y,Z",
+        help="their standard deviations (default: as stored, or else estimated)",
+    )
+    parser.option("prior_position_loss_scale", "down-weight those this many deviations off")
     parser.option("min_num_matches", "ignore pairs with fewer matches")
     parser.option("max_num_iterations", "adam takes all; the others stop on convergence")
     parser.option("adam_square_root", "sum the roots of the eigenvalues")

@@ -47,6 +47,16 @@ class Options:
     use_gravity: bool = False
     """Whether `robust` also fits the gravity directions in the database's pose priors."""
 
+    use_prior_position: bool = False
+    """Whether the model is fitted to the positions in the database's pose priors, in metres."""
+
+    prior_position_std_m: tuple[float, ...] = ()
+    """The standard deviations of all priors along X, Y and Z, or east, north and up. Without
+    them, the stored covariances count, and the noise of priors that have none is estimated."""
+
+    prior_position_loss_scale: float = 2.8
+    """Priors lose weight once they are this many standard deviations off."""
+
     min_num_matches: int = 15
     """Pairs with fewer matches are ignored. A relative pose needs five."""
 
@@ -95,9 +105,11 @@ class Options:
         tolerance = self.ba_function_tolerance
         if not isinstance(tolerance, Real) or not 0.0 <= tolerance < 1.0:
             raise OptionError(f"ba_function_tolerance must be from 0 to below 1, not {tolerance!r}")
-        scale = self.ba_loss_scale_px
-        if not isinstance(scale, Real) or not 0.0 < scale < math.inf:
-            raise OptionError(f"ba_loss_scale_px must be a positive number, not {scale!r}")
+        _check_positive("ba_loss_scale_px", self.ba_loss_scale_px)
+        _check_positive("prior_position_loss_scale", self.prior_position_loss_scale)
+        object.__setattr__(self, "prior_position_std_m", _deviations(self.prior_position_std_m))
+        if self.prior_position_std_m and not self.use_prior_position:
+            raise OptionError("prior_position_std_m needs use_prior_position 1")
         object.__setattr__(self, "constant_camera_ids", _camera_ids(self.constant_camera_ids))
         check_range("random_seed", self.random_seed, -1, MAX_INT)
         check_range("num_threads", self.num_threads, -1, _MAX_THREADS)
@@ -117,6 +129,20 @@ class Options:
                 raise OptionError(f"{field.name} must be 0 or 1, not {value!r}")
             if field.name.startswith("adam_") and not value and self.method != "adam":
                 raise OptionError(f"{field.name} only applies to method adam, not {self.method}")
+
+
+def _check_positive(name: str, value: object) -> None:
+    if not isinstance(value, Real) or not 0.0 < float(value) < math.inf:
+        raise OptionError(f"{name} must be a positive number, not {value!r}")
+
+
+def _deviations(given: Any) -> tuple[float, ...]:
+    values = tuple(given) if isinstance(given, Iterable) else (given,)
+    if len(values) not in (0, 3):
+        raise OptionError(f"prior_position_std_m must be three numbers, not {given!r}")
+    for value in values:
+        _check_positive("each of prior_position_std_m", value)
+    return tuple(map(float, values))
 
 
 def _camera_ids(given: Any) -> tuple[int, ...]:

@@ -46,6 +46,8 @@ def solve_rotations(
             raise OptionError(
                 "refine_intrinsics needs cameras, which solve_rotations does not have"
             )
+        if job.options.use_prior_position:
+            raise OptionError("use_prior_position needs a database, which solve_rotations lacks")
         if job.options.use_gravity:
             raise OptionError("use_gravity needs a database, which solve_rotations does not have")
         start = _array(cam_from_world, "cam_from_world", (3, 3), np.float64)

@@ -1,10 +1,12 @@
 """The whole job, laid out as COLMAP's mappers lay theirs out."""
 
+from ..errors import OptionError
 from ..evaluation.report import Report
 from ..io.database import DatabaseSource
 from ..options import Options, OutputType, Stage, StrPath
 from ..stages.inputs import Inputs
 from ..stages.numbering import Numbering
+from ..support.messages import warn
 from .refine import run_pipeline
 
 _MIN_MODEL_SIZE = 2
@@ -15,6 +17,8 @@ def mapper(
     database_path: DatabaseSource,
     output_path: StrPath,
     image_path: StrPath | None = None,
+    input_path: StrPath | None = None,
+    fix_existing_frames: bool = False,
     min_model_size: int = _MIN_MODEL_SIZE,
     max_num_models: int | None = None,
     output_type: OutputType = "BIN",
@@ -29,6 +33,9 @@ def mapper(
         database_path: A COLMAP database, by its path or as an open `pycolmap.Database`.
         output_path: The folder for `report.json` and the models `0`, `1` and so on, largest first.
         image_path: The folder of the photographs, to colour the points from.
+        input_path: A model to add the database's other images to. As in COLMAP, the one result
+            then goes into `output_path` itself.
+        fix_existing_frames: Whether that model's poses and cameras stay exactly as they are.
         min_model_size: Models with fewer images are left out, but never the largest.
         max_num_models: Only this many of the largest are written.
         output_type: COLMAP's binary or text format.
@@ -44,6 +51,8 @@ def mapper(
         database_path=database_path,
         output_path=output_path,
         image_path=image_path,
+        input_path=input_path,
+        fix_existing_frames=fix_existing_frames,
         min_model_size=min_model_size,
         max_num_models=max_num_models,
         output_type=output_type,
@@ -59,6 +68,8 @@ def run_mapper(
     database_path: DatabaseSource,
     output_path: StrPath,
     image_path: StrPath | None = None,
+    input_path: StrPath | None = None,
+    fix_existing_frames: bool = False,
     min_model_size: int = _MIN_MODEL_SIZE,
     max_num_models: int | None = None,
     output_type: OutputType = "BIN",
@@ -71,9 +82,23 @@ def run_mapper(
 ) -> Report:
     """`mapper`, with two more arguments that only COLMAP's flags set."""
     inputs = Inputs.of(
-        database_path, None, image_path, image_list_path, reference_path, project_path
+        database_path, input_path or None, image_path, image_list_path, reference_path, project_path
     )
     numbered = Numbering(min_model_size, max_num_models)
+    if fix_existing_frames not in (False, True):
+        raise OptionError(f"fix_existing_frames must be 0 or 1, not {fix_existing_frames!r}")
+    if inputs.model is not None:
+        return run_pipeline(
+            inputs,
+            output_path,
+            stop_after,
+            output_type,
+            plot_path,
+            options,
+            fix_existing_frames=bool(fix_existing_frames),
+        )
+    if fix_existing_frames:
+        warn("fix_existing_frames has no effect without input_path")
     return run_pipeline(
         inputs, output_path, stop_after, output_type, plot_path, options, numbered=numbered
     )

@@ -5,8 +5,10 @@ from pathlib import Path
 
 import pycolmap
 
+from ..colmap.graft import with_old_colors
 from ..colmap.reconstruction import update_reconstruction
 from ..colmap.valid_points import without_points_behind
+from ..errors import OptionError
 from ..evaluation.alignment import Reference
 from ..evaluation.figure_file import check_plot_path
 from ..evaluation.plots import plot_report
@@ -16,12 +18,17 @@ from ..options import Options, OutputType, Stage, StrPath, check_choice
 from ..stages.adjust import adjust
 from ..stages.bearings import in_own_pixels
 from ..stages.color import check_image_path, color
+from ..stages.extend import extend, of_given_images, with_additions
+from ..stages.frame_change import in_frames_of
+from ..stages.georeference import georeference, realigned
 from ..stages.inputs import Inputs
 from ..stages.job import running
 from ..stages.numbering import Numbering
 from ..stages.position import position
+from ..stages.prior_report import with_priors
 from ..stages.provenance import provenance
 from ..stages.read import read, read_live
+from ..stages.read_existing import read_existing
 from ..stages.refine import refine as refine_start
 from ..stages.report import report
 from ..stages.start import first_rotations
@@ -75,43 +82,71 @@ def run_pipeline(
     options: Options | None,
     *,
     numbered: Numbering | None = None,
+    fix_existing_frames: bool | None = None,
 ) -> Report:
-    """With a numbering, even the first model goes into a sub-folder."""
+    """With a numbering, even the first model goes into a sub-folder.
+
+    Unless `fix_existing_frames` is None, the input model is continued, and not refined.
+    """
     check_choice("stop_after", stop_after, Stage)
     check_choice("output_type", output_type, OutputType)
     with running(options) as job:
+        if stop_after == "rotations":
+            _refuse_priors(job.options, "stop_after rotations")
         destination, inputs = prepare(
             Path(output_path), output_type, inputs, numbered=bool(numbered)
         )
         limits = vars(numbered) if numbered else {}
+        if fix_existing_frames is not None:
+            limits = {"fix_existing_frames": fix_existing_frames}
         job.provenance = provenance(inputs, job.options, output_type=output_type, **limits)
         if plot_path is not None:
             check_plot_path(Path(plot_path))
         if inputs.photos is not None:
             check_image_path(inputs.photos)
 
-        scene = in_own_pixels(read(inputs.database, inputs.model, inputs.image_list, job))
+        if fix_existing_frames is None:
+            scene = in_own_pixels(read(inputs.database, inputs.model, inputs.image_list, job))
+        else:
+            scene = read_existing(inputs, job, fixed=fix_existing_frames)
         reference = Reference(inputs.reference, scene.names) if inputs.reference else None
         check_output_type(destination, scene, stop_after)
 
         solution = refine_start(scene, first_rotations(scene, job), job)
-        positioned = position(scene, solution, stop_after, job, omits_guesses=bool(numbered))
+        positioned = position(
+            scene, solution, stop_after, job, omits_guesses=bool(numbered or scene.existing)
+        )
+        positioned = extend(scene, solution, positioned, job)
+        positioned, aligner = georeference(scene, solution, positioned, job)
         if numbered:
             positioned = replace(positioned, models=numbered.choose(positioned.models))
-        models = adjust(scene, solution, positioned, stop_after, job)
+        models = adjust(scene, solution, positioned, aligner, stop_after, job)
+        aligned = realigned(aligner, models) if aligner else []
+        models = [each.model for each in aligned] or models
+        if aligner or scene.existing:
+            solution = in_frames_of(models, scene, solution)
         models = color(list(map(without_points_behind, models)), inputs.photos, job)
+        if scene.existing:
+            models = [with_old_colors(models[0], scene.existing.model.points)]
 
         with laid_out(destination, models) as layout:
             with job.stage("report"):
                 result = report(
                     scene, solution, layout.models, job, stop_after, reference, positioned.untied
                 )
+                result = with_priors(result, scene, aligned)
+                result = with_additions(result, scene, models[0])
             if destination.in_place:
-                check_fit_to_replace(destination.folder, result)
+                check_fit_to_replace(destination.folder, of_given_images(result, scene))
             write(destination, layout, result, job)
         if plot_path is not None:
             plot_report(result, models[0], scene.gravity, Path(plot_path))
         return result
+
+
+def _refuse_priors(options: Options, what: str) -> None:
+    if options.use_prior_position:
+        raise OptionError(f"use_prior_position needs positions, which {what} does not find")
 
 
 def refine_rotations(
@@ -135,6 +170,7 @@ def refine_rotations(
         RobaError: For bad options or bad input. The reconstruction is then unchanged.
     """
     with running(options) as job:
+        _refuse_priors(job.options, "refine_rotations")
         job.provenance = provenance(Inputs(database_path), job.options)
         scene = in_own_pixels(read_live(reconstruction, database_path, job))
         solution = refine_start(scene, first_rotations(scene, job), job)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pycolmap
@@ -13,6 +14,16 @@ from .poses import frame_centres, frame_rotations, with_poses
 from .reconstruction import from_reconstruction, to_reconstruction
 
 
+class WeightedPriors(NamedTuple):
+    """Three positions or more, none of them far off."""
+
+    image_ids: list[int]
+    xyz: np.ndarray  # (n, 3)
+    covariances: np.ndarray  # (n, 3, 3)
+    loss_scale: float  # Of Cauchy's loss, in standard deviations.
+    holds_rotations: bool
+
+
 def adjust_jointly(
     model: Model,
     options: Options,
@@ -21,6 +32,8 @@ def adjust_jointly(
     free_cameras: Collection[int],
     free_mounts: Collection[int],
     is_metric: bool,
+    fixed_frame_ids: Collection[int] = (),
+    priors: WeightedPriors | None = None,
 ) -> Model:
     """Adjust the poses and points, and the intrinsics and `sensor_from_rig` of these camera ids.
 
@@ -38,12 +51,19 @@ def adjust_jointly(
             config.set_constant_cam_intrinsics(camera_id)
         if camera_id not in free_mounts:
             config.set_constant_sensor_from_rig_pose(camera.sensor_id)
-    if is_metric:  # The rig fixes the scale, so the gauge needs only one constant frame.
+    for frame_id in fixed_frame_ids:
+        config.set_constant_rig_from_world_pose(frame_id)
+    has_gauge = bool(fixed_frame_ids or priors)
+    if is_metric and not has_gauge:  # The rig fixes the scale, so one constant frame will do.
         config.set_constant_rig_from_world_pose(model.images[image_ids[0]].frame_id)
-    else:
+    elif not has_gauge:
         config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
     settings = _settings(options, robust)
-    summary = pycolmap.create_default_bundle_adjuster(settings, config, reconstruction).solve()
+    if priors:
+        shifted = priors._replace(xyz=priors.xyz - origin)
+        summary = _solve_with_priors(settings, config, reconstruction, shifted, options)
+    else:
+        summary = pycolmap.create_default_bundle_adjuster(settings, config, reconstruction).solve()
     subject = f"bundle adjustment of the model with {len(model.images)} images"
     if not summary.is_solution_usable():
         warn(f"{subject} failed, so it is written unadjusted; --verbose 1 shows Ceres's reason")
@@ -55,7 +75,49 @@ def adjust_jointly(
         )
     adjusted = _shifted(from_reconstruction(reconstruction), origin)
     # What was fixed comes from the input, as COLMAP normalises quaternions on the way.
+    adjusted = replace(
+        adjusted, frames={**adjusted.frames, **{i: model.frames[i] for i in fixed_frame_ids}}
+    )
     return adjusted if free_mounts else replace(adjusted, rigs=model.rigs)
+
+
+def _solve_with_priors(
+    settings: pycolmap.BundleAdjustmentOptions,
+    config: pycolmap.BundleAdjustmentConfig,
+    reconstruction: pycolmap.Reconstruction,
+    priors: WeightedPriors,
+    options: Options,
+) -> pycolmap.BundleAdjustmentSummary:
+    images = [reconstruction.image(i) for i in priors.image_ids]
+    pose_priors = [
+        pycolmap.PosePrior(
+            corr_data_id=image.data_id,
+            position=xyz,
+            position_covariance=covariance,
+            coordinate_system=pycolmap.PosePriorCoordinateSystem.CARTESIAN,
+        )
+        for image, xyz, covariance in zip(images, priors.xyz, priors.covariances, strict=True)
+    ]
+    settings.constant_rig_from_world_rotation = priors.holds_rotations
+    prior_settings = pycolmap.PosePriorBundleAdjustmentOptions()
+    prior_settings.ceres.prior_position_loss_function_type = pycolmap.LossFunctionType.CAUCHY
+    prior_settings.ceres.prior_position_loss_scale = priors.loss_scale
+    # COLMAP first aligns the model again. With every prior an inlier, that hardly moves it.
+    prior_settings.alignment_ransac.max_error = 1e6
+    prior_settings.alignment_ransac.random_seed = options.random_seed
+
+    def spread() -> float:
+        return float(np.linalg.norm(np.std([i.projection_center() for i in images], axis=0)))
+
+    before = spread()
+    adjuster = pycolmap.create_pose_prior_bundle_adjuster(
+        settings, prior_settings, config, pose_priors, reconstruction
+    )
+    growth = spread() / before
+    summary = adjuster.solve()
+    # That alignment also scales the rigs, whose offsets must stay as they were given.
+    reconstruction.transform(pycolmap.Sim3d(1 / growth, pycolmap.Rotation3d(), np.zeros(3)))
+    return summary
 
 
 def _settings(options: Options, robust: bool) -> pycolmap.BundleAdjustmentOptions:

@@ -11,7 +11,7 @@ from .alignment import RotationErrors
 Value = TypeVar("Value")
 
 ImageStatus = Literal["ok", "weak", "contradicts", "unconstrained", "unmatched", "unpositioned"]
-PairRejection = Literal["static", "contradicted", "unconfirmed", "inconsistent"]
+PairRejection = Literal["static", "contradicted", "unconfirmed", "distant", "inconsistent"]
 CameraStatus = Literal["refined", "not_demanded", "undetermined", "unsupported", "held"]
 
 _IMAGE_NOTES: dict[ImageStatus, str] = {
@@ -63,6 +63,7 @@ class ImageReport:
     error_after_deg: float | None
     replaced: bool = False  # Its given rotation contradicted the matches, and was not used.
     doubtful: bool = False  # It is in a model, but its pose there may be far off.
+    prior_residual_m: float | None = None  # From its position prior, if priors were used.
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,21 @@ class ModelReport:
     folder: str  # Relative to the output folder.
     num_images: int
     num_points: int
+    left_open: list[str] | None = None  # By the position priors; None if none were used.
+
+
+@dataclass(frozen=True)
+class Georeference:
+    """How the models sit on their position priors."""
+
+    coordinate_system: Literal["WGS84", "CARTESIAN"]
+    origin: list[float] | None  # Latitude, longitude and altitude of east-north-up's origin.
+    num_used: int
+    far_off: list[str]  # Names of images.
+    residual_m: Spread | None  # Of all priors in the models, the far ones too.
+    horizontal_noise_m: float | None  # As estimated. None if all have covariances.
+    vertical_noise_m: float | None
+    uncertainty_deg: float | None  # Of the first model's rotation as a whole.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,6 +143,10 @@ class Report:
     inputs: dict[str, str] = field(default_factory=dict)  # By the names of the flags.
     options: dict[str, Any] = field(default_factory=dict)
     rejected_pairs: list[RejectedPair] = field(default_factory=list)
+    num_position_priors: int = 0  # That the database has for these images, used or not.
+    georeference: Georeference | None = None
+    num_added_images: int | None = None  # To the model that `mapper` continued.
+    num_images_only_in_database: int = 0  # That `refine` left out, as its model lacks them.
 
     def to_json(self) -> str:
         """The content of `report.json`."""
@@ -164,6 +184,7 @@ class Report:
             rows.append((label, f"{model.num_images} images, {model.num_points} points"))
         if (error := self.reprojection_error_px).after is not None:
             rows.append(("Reprojection error", _pixels(error.before, error.after)))
+        rows += self._added_rows() + self._prior_rows()
         rows.append(
             ("Time", ", ".join(f"{stage} {time:.2f} s" for stage, time in self.seconds.items()))
         )
@@ -188,6 +209,36 @@ class Report:
         known = [image.uncertainty_deg for image in self.images if image.uncertainty_deg]
         text = f"mean {sum(known) / len(known):.4f}, max {max(known):.4f} deg" if known else ""
         return [("Uncertainty", text)] if known else []
+
+    def _added_rows(self) -> list[tuple[str, str]]:
+        if self.num_added_images is not None:
+            return [("Added", f"{self.num_added_images} images")]
+        count = self.num_images_only_in_database
+        text = f"{count} images that only the database has; mapper --input_path adds them"
+        return [("Not added", text)] if count else []
+
+    def _prior_rows(self) -> list[tuple[str, str]]:
+        found = self.georeference
+        if found is None:
+            text = f"{self.num_position_priors} not used"
+            if not self.options.get("use_prior_position"):
+                text += "; --use_prior_position 1 puts the model on them"
+            return [("Position priors", text)] if self.num_position_priors else []
+        rows = [("Position priors", f"{found.num_used} used, {len(found.far_off)} far off")]
+        if off := found.residual_m:
+            rows.append(
+                ("", f"residual mean {off.mean:.2f}, median {off.median:.2f}, max {off.max:.2f} m")
+            )
+        if found.horizontal_noise_m:
+            noise = f"{found.horizontal_noise_m:.2f} m horizontal, {found.vertical_noise_m:.2f} m"
+            rows.append(("", f"noise {noise} vertical"))
+        frame = "that of the priors"
+        if found.origin:
+            frame = "east, north, up from {:.7f}, {:.7f}, {:.2f} m".format(*found.origin)
+        if found.uncertainty_deg:
+            frame += f", within {found.uncertainty_deg:.1f} deg"
+        left = dict.fromkeys(each for model in self.models for each in model.left_open or ())
+        return [*rows, ("World frame", frame + (f"; open: {', '.join(left)}" if left else ""))]
 
     def _camera_rows(self) -> list[tuple[str, str]]:
         rows: list[tuple[str, str]] = []

@@ -24,7 +24,9 @@ def read_project(path: str, command: str) -> list[tuple[str, str]]:
         elif value:
             name = f"{section}{key}"
             flags[name.rpartition(".")[0]].append((f"--{name}", value))
-    own, other = ("Mapper", "GlobalMapper") if command == "mapper" else ("GlobalMapper", "Mapper")
+    own, other = "Mapper", "GlobalMapper"
+    if command == "global_mapper":
+        own, other = other, own
     for name in flags.keys() - {own, other}:
         if meant := get_close_matches(name, (own, other), 1, 0.8):
             raise InputError(f"{path}: there is no section [{name}]; did you mean [{meant[0]}]?")

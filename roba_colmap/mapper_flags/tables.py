@@ -18,6 +18,8 @@ COUNTERPARTS = {
     "ba_global_max_num_iterations": "ba_max_num_iterations",
     "ba_refine_principal_point": "ba_refine_principal_point",
     "constant_camera_list_path": "constant_camera_ids",
+    "fix_existing_frames": "fix_existing_frames",
+    "fix_existing_images": "fix_existing_frames",
     "image_list_path": "image_list_path",
     "max_num_models": "max_num_models",
     "min_model_size": "min_model_size",
@@ -25,11 +27,13 @@ COUNTERPARTS = {
     "num_threads": "num_threads",
     "ra_use_gravity": "use_gravity",
     "random_seed": "random_seed",
+    "use_prior_position": "use_prior_position",
     "--BundleAdjustment.max_num_iterations": "ba_max_num_iterations",
     "--BundleAdjustment.optimize_principal_point": "ba_refine_principal_point",
     "--BundleAdjustment.thres_loss_function": "ba_loss_scale_px",
     "--Thresholds.min_inlier_num": "min_num_matches",
     "--default_random_seed": "random_seed",
+    "--input_path": "input_path",
     "--log_level": "verbose",
     "--output_format": "output_type",
 }
@@ -58,22 +62,17 @@ HABITS = {
     "--BundleAdjustment.use_gpu": False,
     "--GlobalPositioning.use_gpu": False,
     "--log_to_stderr": True,
+    "--use_robust_loss_on_prior_position": True,
 }
 
-NO_PRIORS = "this mapper does not use position priors; georeference with colmap model_aligner"
-_NO_CONTINUING = "this mapper cannot add images to a model; run it on the whole database"
+# The first says whether the others, with these defaults, replace the priors' covariances.
+OVERWRITE_COVARIANCE = "--overwrite_priors_covariance"
+PRIOR_DEVIATIONS = dict.fromkeys(_names("--prior_position_std_", "x y z"), "1")
+
 _NO_SKIPPING = "this mapper always solves for all poses and points"
-# Any value but this one asks for a result that we cannot give, for this reason. None allows none.
-REFUSED: dict[str, tuple[bool | int | None, str]] = {
-    "--input_path": (None, _NO_CONTINUING),
-    "fix_existing_frames": (False, _NO_CONTINUING),
-    "fix_existing_images": (False, _NO_CONTINUING),
+# Any value but this one asks for a result that we cannot give, for this reason.
+REFUSED: dict[str, tuple[bool | int, str]] = {
     "max_runtime_seconds": (-1, "this mapper has no partial model to stop at"),
-    "use_prior_position": (False, NO_PRIORS),
-    "--use_prior_position": (False, NO_PRIORS),
-    "--overwrite_priors_covariance": (False, NO_PRIORS),
-    "--use_robust_loss_on_prior_position": (False, NO_PRIORS),
-    **dict.fromkeys(_names("--prior_position_", "std_x std_y std_z loss_scale"), (None, NO_PRIORS)),
     **dict.fromkeys(
         [
             *_names("skip_", "rotation_averaging track_establishment global_positioning"),
@@ -141,4 +140,12 @@ IDLE = {
     *_names("--Thresholds.min_", "triangulation_angle inlier_ratio"),
 }
 
-KNOWN = {*COUNTERPARTS, *SWITCHES, *HABITS, *REFUSED, *IDLE}
+KNOWN = {
+    *COUNTERPARTS,
+    *SWITCHES,
+    *HABITS,
+    *REFUSED,
+    *IDLE,
+    OVERWRITE_COVARIANCE,
+    *PRIOR_DEVIATIONS,
+}

@@ -9,7 +9,17 @@ from typing import NamedTuple, TypeVar
 from ..errors import OptionError
 from ..options import MIN_NUM_MATCHES, Options
 from .files import read_camera_ids, read_project
-from .tables import COUNTERPARTS, HABITS, IDLE, KNOWN, NO_PRIORS, PREFIXES, REFUSED, SWITCHES
+from .tables import (
+    COUNTERPARTS,
+    HABITS,
+    IDLE,
+    KNOWN,
+    OVERWRITE_COVARIANCE,
+    PREFIXES,
+    PRIOR_DEVIATIONS,
+    REFUSED,
+    SWITCHES,
+)
 
 COMMANDS = ("mapper", "global_mapper", "pose_prior_mapper")
 BOOLEANS = {"0": False, "false": False, "off": False, "no": False}
@@ -44,8 +54,6 @@ class Translation:
 
 
 def translate(command: str, arguments: Sequence[str]) -> Translation:
-    if command == "pose_prior_mapper":
-        raise OptionError(f"{command}: {NO_PRIORS}")
     given = list(_with_values(arguments))
     # As in COLMAP, the command line wins over the project.
     project = {word.flag: word.value for word in given}.get(_PROJECT)
@@ -56,7 +64,10 @@ def translate(command: str, arguments: Sequence[str]) -> Translation:
     _check(words, project)
 
     result = Translation(["mapper"], {"project_path": project} if project else {})
-    idle = []
+    if command == "pose_prior_mapper":  # COLMAP's own project files say false here.
+        result.overruled["use_prior_position"] = True
+    deviations, idle = _prior_deviations(words)
+    result.words += deviations
     for word in words:
         if word.value is None:
             result.words.append(word.flag)
@@ -79,6 +90,15 @@ def translate(command: str, arguments: Sequence[str]) -> Translation:
     if count := sum(word.in_project for word in idle):  # COLMAP stores all its defaults there.
         result.idle.append(f"{count} of the settings in {project}")
     return result
+
+
+def _prior_deviations(words: list[_Word]) -> tuple[list[str], list[_Word]]:
+    """Our flag for them, or else the words that have no effect, as in COLMAP."""
+    values = PRIOR_DEVIATIONS | {word.name: word.value for word in words if word.value is not None}
+    if _boolean(OVERWRITE_COVARIANCE, values.get(OVERWRITE_COVARIANCE, "0")):
+        deviations = (str(_number(flag, values[flag], float)) for flag in PRIOR_DEVIATIONS)
+        return [f"--prior_position_std_m={','.join(deviations)}"], []
+    return [], [word for word in words if word.name in PRIOR_DEVIATIONS]
 
 
 def _with_values(arguments: Sequence[str]) -> Iterator[_Word]:
@@ -133,9 +153,7 @@ def _suggestion(word: _Word) -> str:
     return "".join(f" (did you mean {f}?)" for f in get_close_matches(word.flag, flags, 1, 0.85))
 
 
-def _is_allowed(flag: str, value: str, allowed: bool | int | None) -> bool:
-    if allowed is None:
-        return not value
+def _is_allowed(flag: str, value: str, allowed: bool | int) -> bool:
     if isinstance(allowed, bool):
         return _boolean(flag, value) == allowed
     return _number(flag, value, int) <= allowed
@@ -153,6 +171,8 @@ def _our_value(flag: str, ours: str, value: str) -> object:
         return value if _number(flag, value, int) > 0 else -1
     if ours == "min_num_matches":  # Pairs with fewer have no pose anyway.
         return MIN_NUM_MATCHES if 0 <= _number(flag, value, int) < MIN_NUM_MATCHES else value
+    if ours == "input_path":
+        return value or None
     if ours == "verbose":
         return _number(flag, value, int) > 0
     if ours == "constant_camera_ids":

@@ -7,6 +7,7 @@ import numpy as np
 
 from .calibration.self_calibration import self_calibrate, self_calibrate_with_groups
 from .checks.concentric import mark_concentric_pairs, refit_panoramas
+from .checks.distant_pairs import reject_distant_pairs
 from .checks.duplicate_structure import resolve_duplicate_structure
 from .checks.given_poses import GivenPoses
 from .checks.given_rotations import replace_contradicted_rotations
@@ -50,6 +51,7 @@ def solve_robust(
         return solve(admitted, average_rotations(admitted))
 
     estimate = solve(graph, rig_from_world, given)
+    estimate, graph = reject_distant_pairs(estimate, graph, restart)
     estimate, graph = resolve_duplicate_structure(estimate, graph, given, solve_reading, restart)
     estimate, graph = reject_weak_bridges(estimate, graph)
     if use_groups:

@@ -4,10 +4,13 @@ import numpy as np
 
 from ..colmap.adjustment import adjust_jointly
 from ..colmap.bearings import camera_ids_of
+from ..colmap.parts import unknown_mounts
 from ..colmap.reprojection import with_current_errors
 from ..colmap.world_frame import in_world_frame_of, levelled
-from ..io.model import CAMERA, Model
+from ..io.model import Model
 from ..options import Options, Stage
+from .extend import in_old_frame
+from .georeference import Aligner
 from .job import Job
 from .position import Positioned
 from .read import Scene
@@ -15,14 +18,19 @@ from .refine import Solution
 
 
 def adjust(
-    scene: Scene, solution: Solution, positioned: Positioned, stop_after: Stage, job: Job
+    scene: Scene,
+    solution: Solution,
+    positioned: Positioned,
+    aligner: Aligner | None,
+    stop_after: Stage,
+    job: Job,
 ) -> list[Model]:
     if stop_after != "bundle_adjustment":
         return positioned.models
     with job.stage("bundle_adjustment"):
         cameras = _free_cameras(scene, solution, job.options)
         return [
-            _adjust(scene, model, cameras, positioned.metric_frame_ids, job.options)
+            _adjust(scene, model, cameras, positioned.metric_frame_ids, aligner, job.options)
             for model in positioned.models
         ]
 
@@ -40,23 +48,24 @@ def _free_cameras(scene: Scene, solution: Solution, options: Options) -> set[int
     return set(camera_ids[free].tolist()) - set(options.constant_camera_ids)
 
 
-def _unknown_mounts(given: Model) -> set[int]:
-    """Ids of the cameras whose place in their rig is our estimate."""
-    return {
-        camera_id
-        for rig in given.rigs.values()
-        for (kind, camera_id), pose in rig.sensor_from_rig.items()
-        if kind == CAMERA and (pose is None or np.isnan(pose.translation).any())
-    }
-
-
 def _adjust(
-    scene: Scene, model: Model, cameras: set[int], metric_frame_ids: set[int], options: Options
+    scene: Scene,
+    model: Model,
+    cameras: set[int],
+    metric_frame_ids: set[int],
+    aligner: Aligner | None,
+    options: Options,
 ) -> Model:
     if not len(model.points):
         return model
-    mounts = _unknown_mounts(scene.model)
+    mounts = unknown_mounts(scene.model)
     is_metric = not metric_frame_ids.isdisjoint(model.frames)
+    existing = scene.existing
+    priors = None
+    if aligner:
+        aligned = aligner.align(model)
+        model = aligned.model
+        priors = aligner.for_adjustment(aligned)
     adjusted = adjust_jointly(
         model,
         options,
@@ -64,8 +73,14 @@ def _adjust(
         free_cameras=cameras,
         free_mounts=mounts,
         is_metric=is_metric,
+        fixed_frame_ids=existing.model.frames if existing and existing.is_fixed else (),
+        priors=priors,
     )
-    if scene.keeps_world_frame:
+    if aligner:
+        return with_current_errors(adjusted)  # The priors give it its frame afterwards.
+    if existing:
+        adjusted = in_old_frame(adjusted, existing, scene, is_metric)
+    elif scene.keeps_world_frame:
         fixed_scale = is_metric or bool(mounts)
         adjusted = in_world_frame_of(model, adjusted, rotate=True, is_metric=fixed_scale)
     elif scene.gravity is not None:

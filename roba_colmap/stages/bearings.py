@@ -55,6 +55,8 @@ def view_graph_of(scene: Scene, options: Options) -> tuple[ViewGraph, int]:
     capture_order = np.argsort(sorted(range(len(cameras)), key=_natural_keys(scene).__getitem__))
     lenses = _holding(graph.lenses, scene, options)
     graph = replace(graph, lenses=lenses, gravity=scene.gravity, capture_order=capture_order)
+    if scene.priors:
+        graph = replace(graph, positions_m=scene.priors.comparable_xyz)
     # The reader skips pairs with too few matches, so only static keypoints can have caused these.
     graph = graph.rejecting(np.diff(scene.matches.ranges)[:, 0] < options.min_num_matches, "static")
     enough = graph.num_matches >= options.min_num_matches
@@ -66,6 +68,8 @@ def view_graph_of(scene: Scene, options: Options) -> tuple[ViewGraph, int]:
     graph = graph if enough.all() else graph.select(enough)
     if options.method == "robust":
         graph = without_repeated_pairs(graph)
+    if scene.existing:
+        graph = scene.existing.applied_to(graph, scene.model)
     return graph, num_without_bearing
 
 

@@ -1,7 +1,7 @@
 """Read the inputs into a scene, and answer once what that scene has."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 
@@ -18,13 +18,16 @@ from ..colmap.valid_points import without_lone_points, without_points_behind
 from ..errors import InputError, OptionError
 from ..io.database import DatabaseSource, label_of, read_database
 from ..io.matches import Matches
-from ..io.model import Model
+from ..io.model import Model, StoredPosition
 from ..io.model_folder import read_model
+from ..io.names import match_names
 from ..io.records import blaming
 from ..options import Options, StrPath
+from .existing import Existing
 from .gravity import measured_gravity
 from .image_list import only_listed
 from .job import Job
+from .priors import Priors, position_priors, stored_positions
 from .shared_keypoints import with_shared_keypoints
 from .static import without_static_matches
 
@@ -46,6 +49,10 @@ class Scene:
     # (images, 3) unit vectors that point down, in the camera frame; NaN without a measurement.
     # None unless the options ask for gravity and some image has one.
     gravity: np.ndarray | None = None
+    stored_positions: Mapping[int, StoredPosition] = field(default_factory=dict)  # By image index.
+    priors: Priors | None = None  # The usable ones of those, if the options ask for them.
+    num_images_only_in_database: int = 0
+    existing: Existing | None = None  # The model that the result continues.
 
     @property
     def names(self) -> list[str]:
@@ -81,7 +88,7 @@ def read_live(
         return scene_from_model(model, "reconstruction", database_path, job, writes_points=False)
 
 
-def _read_database(
+def read_matches(
     database: DatabaseSource, options: Options, *, averages: bool
 ) -> tuple[Model, Matches]:
     """The default method mends the matches. The others take them as COLMAP would."""
@@ -103,14 +110,22 @@ def _scene_from_database(
 ) -> Scene:
     options = job.options
     source = label_of(database)
-    model, matches = _read_database(database, options, averages=True)
+    model, matches = read_matches(database, options, averages=True)
     if image_list_path is not None:
         model, matches = only_listed(model, matches, source, Path(image_list_path), whole=False)
     with blaming(source):
         check_extent_of_keypoints(list(map(model.camera_of, model.images)), matches.keypoints)
     stored = {i: image.gravity for i, image in model.images.items() if image.gravity is not None}
     gravity = measured_gravity(model, stored, source) if options.use_gravity else None
-    return Scene(model, matches, source, gravity=gravity)
+    return with_positions(Scene(model, matches, source, gravity=gravity), model, source, options)
+
+
+def with_positions(scene: Scene, database: Model, source: Path, options: Options) -> Scene:
+    """With the position priors of the database's images."""
+    stored = stored_positions(scene.model, database)
+    used = options.use_prior_position
+    priors = position_priors(scene.names, stored, source, options) if used else None
+    return replace(scene, stored_positions=stored, priors=priors)
 
 
 def scene_from_model(
@@ -130,6 +145,8 @@ def scene_from_model(
     had_tracks = bool(len(model.points.observations))
     if options.use_gravity and database is None:
         raise OptionError("use_gravity needs a database, since a model stores no gravity")
+    if options.use_prior_position and database is None:
+        raise OptionError("use_prior_position needs a database, since a model stores no priors")
     model = with_current_errors(without_lone_points(model, quiet=not writes_points))
     with blaming(Path(label)):
         if _has_centres(model):
@@ -147,7 +164,7 @@ def scene_from_model(
         database_label = Path()
         if database is not None:
             database_label = label_of(database)
-            found = _read_database(database, options, averages=False)
+            found = read_matches(database, options, averages=False)
             joined = join(model, database_label, *found, has_tracks=has_tracks)
         elif not has_tracks():
             raise ValueError(
@@ -165,7 +182,7 @@ def scene_from_model(
     gravity = None
     if options.use_gravity:
         gravity = measured_gravity(model, joined.gravity, database_label)
-    return Scene(
+    scene = Scene(
         model,
         matches,
         source,
@@ -177,6 +194,11 @@ def scene_from_model(
         keypoint_cameras=joined.keypoint_cameras,
         gravity=gravity,
     )
+    if database is None:
+        return scene
+    num_missing = len(found[0].images) - len(match_names(model.names, found[0].names))
+    scene = replace(scene, num_images_only_in_database=num_missing)
+    return with_positions(scene, found[0], database_label, options)
 
 
 def _has_centres(model: Model) -> bool:

@@ -120,7 +120,7 @@ def test_every_default_that_the_colmap_program_prints_is_accepted(call):
 
 def test_no_flag_is_in_two_tables():
     parts = tables.COUNTERPARTS, tables.SWITCHES, tables.HABITS, tables.REFUSED, tables.IDLE
-    assert sum(map(len, parts)) == len(tables.KNOWN)
+    assert sum(map(len, parts)) + len(tables.PRIOR_DEVIATIONS) + 1 == len(tables.KNOWN)
 
 
 @pytest.mark.parametrize(
@@ -138,9 +138,9 @@ def test_no_flag_is_in_two_tables():
         ("--output_format ply", "invalid choice"),
         ("--ba_loss_scale_px 0", "ba_loss_scale_px must be"),
         ("--constant_camera_ids 1,x", "expected ids"),
-        ("--input_path sparse/0", "--input_path sparse/0: this mapper cannot add images"),
-        ("--Mapper.fix_existing_images 1", "cannot add images"),
-        ("--use_prior_position 1 --prior_position_std_x 2", "std_x 2: this mapper does not use"),
+        ("--Mapper.fix_existing_images 2", "expected 0 or 1"),
+        ("--overwrite_priors_covariance 1", "needs use_prior_position 1"),
+        ("--overwrite_priors_covariance 1 --prior_position_std_x a", "std_x must be a number"),
         ("--GlobalMapper.skip_global_positioning 1", "always solves for all poses"),
         ("--BundleAdjustment.optimize_rotations 0", "always solves for all poses"),
         ("--Mapper.max_runtime_seconds 60", "no partial model"),
@@ -152,11 +152,6 @@ def test_other_flags_are_refused_in_one_line(flags, message, capsys):
     assert message in error and error.count("\n") == 1
 
 
-def test_the_pose_prior_mapper_is_refused(capsys):
-    assert main(["pose_prior_mapper", *PATHS]) == 2
-    assert "does not use position priors" in capsys.readouterr().err
-
-
 @pytest.mark.parametrize(
     ("command", "count"),
     [("mapper", 20), ("global_mapper", 30), ("mapper --Mapper.min_num_matches 9", 9)],
@@ -165,7 +160,7 @@ def test_a_project_gives_the_flags_that_the_command_line_lacks(command, count, c
     Path("a.ini").write_text(PROJECT)
     arguments, warning = call(*command.split(), "--project_path", "a.ini")
     options = Options(min_num_matches=count, random_seed=4)
-    assert arguments == {"project_path": "a.ini", "options": options}
+    assert arguments == {"project_path": "a.ini", "fix_existing_frames": False, "options": options}
     assert warning.endswith(": 2 of the settings in a.ini\n") == (command != "global_mapper")
 
 

@@ -1,0 +1,37 @@
+"""Distant pairs: the matches put two images side by side, and their measured positions do not.
+
+This also finds look-alikes that no true pair contradicts, such as two equal houses in two streets.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .. import tuning
+from ..estimate import Estimate
+from ..graph.positions import are_far_apart, measured_distances_m, usual_among_neighbours
+from ..graph.view_graph import ViewGraph
+from ..linalg.graphs import connected_components
+from ..positioning.centres import fit_centres
+
+
+def reject_distant_pairs(
+    estimate: Estimate, graph: ViewGraph, restart: Callable[[ViewGraph], Estimate]
+) -> tuple[Estimate, ViewGraph]:
+    """Reject those of the whole graph. If the estimate rested on any, `restart` makes a new one."""
+    excess_m = measured_distances_m(graph) - tuning.MAX_POSITION_BIAS_M
+    suspect = are_far_apart(graph) & (excess_m > 0.0)
+    if not suspect.any() or not (links := estimate.links):
+        return estimate, graph
+    centres = fit_centres(links.graph, links.baselines, estimate.noise_px)
+    part = connected_components(graph.num_images, links.graph.pairs)
+    first, second = centres[graph.pairs.T]
+    lengths = np.linalg.norm(first - second, axis=1) + 1e-100
+    lengths[np.ptp(part[graph.pairs], axis=1) > 0] = np.nan
+    # The scale drifts, and is arbitrary across a false pair, so each image has its own.
+    metres_per_unit = usual_among_neighbours(graph, measured_distances_m(graph) / lengths)
+    distant = suspect & (excess_m > tuning.FAR_PAIR_RATIO * metres_per_unit * lengths)
+    if not distant.any():
+        return estimate, graph
+    graph = graph.rejecting(distant, "distant")
+    return restart(graph), graph
