@@ -6,6 +6,7 @@ from PIL import ExifTags, Image
 from scipy.ndimage import gaussian_filter, map_coordinates
 
 WIDTH, HEIGHT, FOCAL_PX = 400, 300, 400.0
+METRES_PER_UNIT = 10.0
 # A room's corner and floor, as the points x with plane · x = 1.
 _PLANES = np.array([[0.09, 0.0, 0.125], [-0.09, 0.0, 0.125], [0.0, 0.35, 0.04]])
 _TEXELS_PER_UNIT, _METRES_PER_DEG = 40, 111_000
@@ -34,8 +35,16 @@ def _exif(centre):
     """The focal length, and a position near latitude and longitude 1."""
     exif = Image.Exif()
     exif.get_ifd(ExifTags.IFD.Exif)[ExifTags.Base.FocalLengthIn35mmFilm] = 35
-    east, north = (60.0 * (0.5 + 60.0 * centre[axis] / _METRES_PER_DEG) for axis in (0, 1))
-    position = {1: "N", 2: (1.0, 0.0, north), 3: "E", 4: (1.0, 0.0, east), 5: b"\0", 6: 50.0}
+    east_m, south_m, down_m = METRES_PER_UNIT * centre  # So the cameras look down.
+    east, north = (30.0 + 3600.0 * each / _METRES_PER_DEG for each in (east_m, -south_m))
+    position = {
+        1: "N",
+        2: (1.0, 0.0, north),
+        3: "E",
+        4: (1.0, 0.0, east),
+        5: b"\0",
+        6: 50.0 - down_m,
+    }
     exif.get_ifd(ExifTags.IFD.GPSInfo).update(position)
     return exif
 

@@ -67,6 +67,7 @@ def test_every_field_and_status_is_described():
     kinds = (
         *(report.Report, report.ImageReport, report.CameraReport, report.ModelReport),
         *(report.WeakLink, comparison.Comparison, comparison.ImageError, comparison.MatchScore),
+        report.Georeference,
         *(positions.PositionErrors, relative_poses.PairAccuracy),
     )
     names = {field.name for kind in kinds for field in fields(kind)}

@@ -10,9 +10,9 @@ from types import SimpleNamespace
 import numpy as np
 import pycolmap
 import pytest
-from photographs import FOCAL_PX, photograph, true_camera
+from photographs import FOCAL_PX, METRES_PER_UNIT, photograph, true_camera
 from programs import blocks, by_program, by_pycolmap, run_commands, sections
-from scenes import make_poses, perturb, write
+from scenes import centres_in, make_poses, perturb, write
 
 from roba_colmap import compare
 from roba_colmap.io.model_folder import write_model
@@ -120,6 +120,21 @@ def test_recipe_drone(colmap):
     shoot()
     run_commands(RECIPES["Drone block"], colmap)
     assert {camera.model_name for camera in checked("sparse/0").cameras.values()} == {"RADIAL"}
+    true_m = METRES_PER_UNIT * centres_in("truth") * [1, -1, -1]
+    model = pycolmap.Reconstruction("sparse/0")
+    found_m = [model.find_image_with_name(f"{i}.jpg").projection_center() for i in range(5)]
+    assert np.abs(found_m - np.mean(found_m, axis=0) - true_m + true_m.mean(axis=0)).max() < 0.5
+
+
+def test_recipe_adding(colmap):
+    shoot()
+    Path("images/4.jpg").rename("4.jpg")
+    run_commands(RECIPES["Video"].replace(" --plot_path report.png", ""), colmap)
+    Path("4.jpg").rename("images/4.jpg")
+    run_commands(RECIPES["Adding photographs"], colmap)
+    before = centres_in("sparse/0")
+    assert checked("extended").num_images() == 5 and len(before) == 4
+    assert np.abs(centres_in("extended")[:4] - before).max() < 0.02
 
 
 def test_recipe_rig(colmap):
