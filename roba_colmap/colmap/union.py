@@ -12,6 +12,7 @@ from ..io.assembly import assemble
 from ..io.matches import Matches
 from ..io.model import CAMERA, Frame, Model, Rig, Sensor
 from ..io.records import ImageRecord, Records
+from ..solver.linalg.graphs import connected_components
 from ..support.ranges import rows_in
 from .tracks import Observations, matches_from_tracks
 
@@ -110,7 +111,10 @@ def _add_frames(
 def united_matches(
     model: Model, old: Model, matches: Matches, image_id_of: Mapping[int, int], min_num_matches: int
 ) -> Matches:
-    """Over all images. The old tracks stand in for the pairs that the database lacks."""
+    """Over all images. The old tracks join those old images that the database's pairs do not.
+
+    Elsewhere they would only repeat those pairs, and count their matches twice.
+    """
     image_ids = list(model.images)
     own_ids = [image_id_of[i] for i in matches.image_ids]
     stored = dict(zip(own_ids, matches.keypoints, strict=True))
@@ -124,8 +128,9 @@ def united_matches(
     seen = Observations.of(old)
     tracked = matches_from_tracks(seen, min_num_matches)
     ends = np.searchsorted(image_ids, list(old.images)).astype(np.int32)[tracked.pairs]
-    as_number = np.array([len(image_ids), 1], np.int64)
-    missing = ~np.isin(np.sort(ends) @ as_number, np.sort(pairs) @ as_number)
+    is_old = np.isin(image_ids, list(old.images))
+    part = connected_components(len(image_ids), pairs[is_old[pairs].all(axis=1)])
+    missing = part[ends[:, 0]] != part[ends[:, 1]]
     counts = np.diff(tracked.ranges[missing])[:, 0]
     point2D = np.empty(len(seen.place), np.uint32)
     point2D[seen.place] = old.points.observations[:, 1]

@@ -124,10 +124,8 @@ def test_the_model_may_have_other_ids_and_the_database_only_new_pairs(tmp_path):
         ],
     )
     path = save(backwards, tmp_path) / "database.db"
-    sql(
-        path,
-        "UPDATE images SET name = image_id; UPDATE images SET name = printf('%06d.jpg', 12 - image_id)",
-    )
+    sql(path, "UPDATE images SET name = image_id")
+    sql(path, "UPDATE images SET name = printf('%06d.jpg', 12 - image_id)")
     _, new = add(tmp_path)
     assert all(new.image(i).name == image.name for i, image in old.images.items())
     check_shape(
