@@ -115,12 +115,21 @@ def test_parts_that_no_match_joins_share_a_model_if_priors_fix_them(tmp_path):
 
 def test_priors_part_two_places_that_look_the_same(tmp_path):
     one = outdoors(make_scene(), 2.0)
-    scene = merge(one, replace(one, centres=one.centres + [200.0, 0.0, 0.0]))
+    scene = merge(one, replace(one, centres=one.centres + np.array([200.0, 0.0, 0.0])))
     false = [SimulatedPair(p.image1, p.image2 + 8, p.matches) for p in one.pairs]
     scene = replace(scene, pairs=scene.pairs + false)
     report = map_with_priors(set_priors(save(scene, tmp_path), noisy(scene.centres, 0.05)))
     assert [pair.reason for pair in report.rejected_pairs] == ["distant"] * len(false)
     assert errors_m(tmp_path, scene.centres).max() < 0.2
+
+
+def test_a_jump_of_the_priors_does_not_cut_a_sequence(tmp_path):
+    scene = outdoors(make_drive(40, turn_deg=90, reach=3), 2.0)
+    priors = noisy(scene.centres, 0.1)
+    priors[28:] += 300.0
+    report = map_with_priors(set_priors(save(scene, tmp_path), priors))
+    assert not report.rejected_pairs and len(report.georeference.far_off) == 12
+    assert errors_m(tmp_path, scene.centres).max() < 1
 
 
 def test_pairs_far_apart_lose_trust_but_not_those_of_one_wrong_prior():

@@ -13,6 +13,7 @@ from ..graph.positions import are_far_apart, measured_distances_m, usual_among_n
 from ..graph.view_graph import ViewGraph
 from ..linalg.graphs import connected_components
 from ..positioning.centres import fit_centres
+from ..readings.trust import are_consecutive
 
 
 def reject_distant_pairs(
@@ -31,7 +32,27 @@ def reject_distant_pairs(
     # The scale drifts, and is arbitrary across a false pair, so each image has its own.
     metres_per_unit = usual_among_neighbours(graph, measured_distances_m(graph) / lengths)
     distant = suspect & (excess_m > tuning.FAR_PAIR_RATIO * metres_per_unit * lengths)
+    distant &= ~_span_jumps(graph, distant)
     if not distant.any():
         return estimate, graph
     graph = graph.rejecting(distant, "distant")
     return restart(graph), graph
+
+
+def _span_jumps(graph: ViewGraph, distant: np.ndarray) -> np.ndarray:
+    """(pairs,) bool: the measured positions jump at some time between its two images.
+
+    A receiver that loses its fix is wrong for a run of images. Then the distant partner with the
+    most matches is the very next image, which a look-alike is only by chance.
+    """
+    if graph.capture_order is None:
+        return np.zeros_like(distant)
+    most = np.zeros(graph.num_images, int)
+    np.maximum.at(most, graph.pairs[distant], graph.num_matches[distant, None])
+    is_best = graph.num_matches >= most[graph.pairs].max(axis=1)
+    times = graph.capture_order[graph.pairs]
+    # Tracked features give an image equally many matches with several of the next ones.
+    strength = graph.num_matches + 1.0 / (1 + np.ptp(times, axis=1))
+    jumps = distant & is_best & are_consecutive(graph, strength)
+    num_jumps_before = np.searchsorted(np.sort(times[jumps].min(axis=1)), times)
+    return np.ptp(num_jumps_before, axis=1) > 0
