@@ -411,6 +411,8 @@ STATED_NOISE_MARGIN = 2.0
 FAR_OFF_SIGMAS = 5.0
 # The first weights come from an arbitrary rotation, so this fit needs more rounds than others.
 NUM_PRIOR_REWEIGHTINGS = 12
+# It stops at a step of this share of its own standard deviation.
+NEGLIGIBLE_STEP_SIGMAS = 0.01
 # Pure noise seems to give the scale to within 0.3 of itself, so a real one must be better known.
 MAX_SCALE_DEVIATION = 0.2
 # A path counts as straight if it fixes the roll about it no better than people hold a camera.
@@ -436,8 +438,8 @@ MIN_SWAP_MISFIT = 0.002
 PRIOR_GAINS = (10.0, 100.0, 1000.0)
 MIN_DRIFT_SIGNIFICANCE = 1.5
 # A gain counts only if it leaves this share of that correlation, for these rises in reprojection
-# error. A car's drift in scale went for 1 to 3 %, and drift in the rotations too for 11 %. A phone's
-# GPS errors did not for 18 %.
+# error. A car's drift in scale went for 1 to 3 %, and drift in the rotations too for 11 %.
+# A phone's GPS errors did not for 18 %.
 MAX_DRIFT_LEFT = 0.5
 CHEAP_ERROR_RISE = 1.05
 MAX_ERROR_RISE = 1.2

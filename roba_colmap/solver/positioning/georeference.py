@@ -180,6 +180,8 @@ def _refined(
         rotation = exp(step[:3]) @ rotation
         scale *= np.exp(np.clip(step[3], -1.0, 1.0))
         middle = middle + step[4:]
+        if step @ hessian @ step < tuning.NEGLIGIBLE_STEP_SIGMAS**2:
+            break
     return (
         Similarity(scale, rotation, middle - scale * rotation @ pivot),
         noise,
