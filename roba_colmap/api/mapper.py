@@ -4,6 +4,7 @@ from ..errors import OptionError
 from ..evaluation.report import Report
 from ..io.database import DatabaseSource
 from ..options import Options, OutputType, Stage, StrPath
+from ..stages.existing import Continuation
 from ..stages.inputs import Inputs
 from ..stages.numbering import Numbering
 from ..support.messages import warn
@@ -88,14 +89,9 @@ def run_mapper(
     if fix_existing_frames not in (False, True):
         raise OptionError(f"fix_existing_frames must be 0 or 1, not {fix_existing_frames!r}")
     if inputs.model is not None:
+        continued = Continuation(bool(fix_existing_frames))
         return run_pipeline(
-            inputs,
-            output_path,
-            stop_after,
-            output_type,
-            plot_path,
-            options,
-            fix_existing_frames=bool(fix_existing_frames),
+            inputs, output_path, stop_after, output_type, plot_path, options, continued=continued
         )
     if fix_existing_frames:
         warn("fix_existing_frames has no effect without input_path")

@@ -15,12 +15,15 @@ from ..evaluation.plots import plot_report
 from ..evaluation.report import Report
 from ..io.database import DatabaseSource
 from ..options import Options, OutputType, Stage, StrPath, check_choice
+from ..stages.addition_report import of_given_images, with_additions
 from ..stages.adjust import adjust
+from ..stages.aligner import realigned
 from ..stages.bearings import in_own_pixels
 from ..stages.color import check_image_path, color
-from ..stages.extend import extend, of_given_images, with_additions
+from ..stages.existing import Continuation
+from ..stages.extend import extend
 from ..stages.frame_change import in_frames_of
-from ..stages.georeference import georeference, realigned
+from ..stages.georeference import georeference
 from ..stages.inputs import Inputs
 from ..stages.job import running
 from ..stages.numbering import Numbering
@@ -82,12 +85,9 @@ def run_pipeline(
     options: Options | None,
     *,
     numbered: Numbering | None = None,
-    fix_existing_frames: bool | None = None,
+    continued: Continuation | None = None,
 ) -> Report:
-    """With a numbering, even the first model goes into a sub-folder.
-
-    Unless `fix_existing_frames` is None, the input model is continued, and not refined.
-    """
+    """With a numbering, even the first model goes into a sub-folder."""
     check_choice("stop_after", stop_after, Stage)
     check_choice("output_type", output_type, OutputType)
     with running(options) as job:
@@ -96,26 +96,23 @@ def run_pipeline(
         destination, inputs = prepare(
             Path(output_path), output_type, inputs, numbered=bool(numbered)
         )
-        limits = vars(numbered) if numbered else {}
-        if fix_existing_frames is not None:
-            limits = {"fix_existing_frames": fix_existing_frames}
+        mode = numbered or continued
+        limits = vars(mode) if mode else {}
         job.provenance = provenance(inputs, job.options, output_type=output_type, **limits)
         if plot_path is not None:
             check_plot_path(Path(plot_path))
         if inputs.photos is not None:
             check_image_path(inputs.photos)
 
-        if fix_existing_frames is None:
-            scene = in_own_pixels(read(inputs.database, inputs.model, inputs.image_list, job))
+        if continued:
+            scene = read_existing(inputs, job, fixed=continued.fix_existing_frames)
         else:
-            scene = read_existing(inputs, job, fixed=fix_existing_frames)
+            scene = in_own_pixels(read(inputs.database, inputs.model, inputs.image_list, job))
         reference = Reference(inputs.reference, scene.names) if inputs.reference else None
         check_output_type(destination, scene, stop_after)
 
         solution = refine_start(scene, first_rotations(scene, job), job)
-        positioned = position(
-            scene, solution, stop_after, job, omits_guesses=bool(numbered or scene.existing)
-        )
+        positioned = position(scene, solution, stop_after, job, omits_guesses=bool(mode))
         positioned = extend(scene, solution, positioned, job)
         positioned, aligner = georeference(scene, solution, positioned, job)
         if numbered:

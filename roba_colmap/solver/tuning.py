@@ -397,6 +397,12 @@ MAX_MISS_DEG = 10.0
 
 # ---- Position priors
 
+# Positions look like degrees if their radius is under this, and under this share of their distance
+# from zero. In metres, the cameras would hardly move, and do so far from the origin.
+MAX_GPS_RADIUS_DEG = 0.2
+MAX_GPS_RADIUS_SHARE = 0.01
+# A prior that is more radii from the others is wrong, and as the origin would tilt the frame.
+MAX_ORIGIN_RADII = 10.0
 # This is the noise where too few priors can show it, as in COLMAP. No receiver beats the second.
 FALLBACK_NOISE_M = 1.0
 MIN_NOISE_M = 0.001

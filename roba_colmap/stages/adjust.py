@@ -9,8 +9,8 @@ from ..colmap.reprojection import with_current_errors
 from ..colmap.world_frame import in_world_frame_of, levelled
 from ..io.model import Model
 from ..options import Options, Stage
+from .aligner import Aligner
 from .extend import in_old_frame
-from .georeference import Aligner
 from .job import Job
 from .position import Positioned
 from .read import Scene

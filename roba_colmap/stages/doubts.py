@@ -53,7 +53,8 @@ def warn_of_open_gaps(scene: Scene, solution: Solution) -> None:
     """Name the best rejected pair between any two parts that are now apart."""
     estimate = solution.refinement.estimate
     graph = estimate.graph
-    bridges = [each for each in graph.rejections if each.reason != "static"]
+    # More photographs would not join what the position priors put far apart.
+    bridges = [each for each in graph.rejections if each.reason not in ("static", "distant")]
     if not bridges:
         return
     pairs = np.concatenate([each.pairs for each in bridges])

@@ -14,6 +14,13 @@ from ..solver.readings.reading import rays_meet
 
 
 @dataclass(frozen=True)
+class Continuation:
+    """The wish to continue the input model, and not to refine it."""
+
+    fix_existing_frames: bool
+
+
+@dataclass(frozen=True)
 class Existing:
     """Its ids are those of the scene."""
 

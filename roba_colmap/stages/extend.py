@@ -8,15 +8,14 @@ from ..colmap.anchoring import refitted
 from ..colmap.graft import with_old_points
 from ..colmap.parts import merged, moved, unknown_mounts, with_scaled_mounts
 from ..colmap.poses import frame_centres, frame_of_image, frame_rotations, with_poses
-from ..colmap.reprojection import mean_error_px, observation_errors_px, with_current_errors
+from ..colmap.reprojection import observation_errors_px, with_current_errors
 from ..colmap.valid_points import without_lone_points
 from ..errors import InputError
-from ..evaluation.report import Report
 from ..io.model import Model
 from ..solver import tuning
 from ..solver.linalg.rotations import angles_deg
 from ..solver.positioning.attach import Poses, attach, fit_poses
-from ..support.messages import listing, warn
+from ..support.messages import warn
 from .existing import Existing
 from .frame_change import consistent_id_pairs
 from .job import Job
@@ -51,7 +50,7 @@ def _poses(model: Model) -> Poses:
     return Poses(frame_rotations(model), frame_centres(model))
 
 
-def _old_frames(model: Model, old: Model) -> np.ndarray:
+def old_frames(model: Model, old: Model) -> np.ndarray:
     """(frames,) bool."""
     return np.isin(sorted(model.frames), list(old.frames))
 
@@ -61,7 +60,7 @@ def _aligned(
 ) -> Model | None:
     """In the old world frame. None if too few old frames are in it to give that."""
     old = existing.model
-    is_old = _old_frames(model, old)
+    is_old = old_frames(model, old)
     if not is_old.any():
         return None
     target = _poses(_with_old_poses(model, old)).select(is_old)
@@ -91,20 +90,20 @@ def _attached(model: Model, old: Model, image_id_pairs: np.ndarray) -> Model:
     own = image_id_pairs[np.isin(image_id_pairs, image_ids).all(axis=1)]
     links = frame_of_image(model)[np.searchsorted(image_ids, own)]
     target = _poses(_with_old_poses(model, old))
-    return with_poses(model, *attach(_poses(model), target, _old_frames(model, old), links))
+    return with_poses(model, *attach(_poses(model), target, old_frames(model, old), links))
 
 
 def _joined(parts: list[Model], old: Model) -> Model:
     """The old frames stay where the parts put them, and the rest is fitted to them."""
     model = merged([*parts, old.with_points2D({})])
     model, is_old = with_old_points(model, old.points)
-    model = refitted(model, _old_frames(model, old))
+    model = refitted(model, old_frames(model, old))
     fitting = is_old | (observation_errors_px(model) <= tuning.MAX_ERROR_PX)
     model = replace(model, points=model.points.keep_observations(fitting))
     return without_lone_points(model, quiet=True)
 
 
-def _fitting_observations(model: Model) -> np.ndarray:
+def fitting_observations(model: Model) -> np.ndarray:
     """(images,) counts."""
     fitting = observation_errors_px(model) <= tuning.MAX_ERROR_PX
     return np.bincount(model.image_of_observation, fitting, len(model.images))
@@ -113,9 +112,9 @@ def _fitting_observations(model: Model) -> np.ndarray:
 def _misses_points(model: Model, old: Model) -> bool:
     """Whether an old image fits under half as many of the old points as it did."""
     points = model.points.keep_points(np.isin(model.points.ids, old.points.ids))
-    counts = _fitting_observations(replace(model, points=points))
+    counts = fitting_observations(replace(model, points=points))
     rows = np.searchsorted(list(model.images), list(old.images))
-    return bool(np.any(2 * counts[rows] < _fitting_observations(old)))
+    return bool(np.any(2 * counts[rows] < fitting_observations(old)))
 
 
 def _with_old_poses(model: Model, old: Model) -> Model:
@@ -132,50 +131,4 @@ def in_old_frame(model: Model, existing: Existing, scene: Scene, is_metric: bool
     if existing.is_fixed:
         return model
     old = existing.model
-    return _onto(_poses(old), model, _old_frames(model, old), scene, is_metric)
-
-
-def with_additions(report: Report, scene: Scene, model: Model) -> Report:
-    """What the report says of images that the given model lacks. `model` is the first written."""
-    if scene.existing is None:
-        return replace(report, num_images_only_in_database=scene.num_images_only_in_database)
-    old = scene.existing.model
-    if len(scene.model.images) == len(old.images):
-        warn(f"{scene.source} has no images to add; extract and match the new ones into it first")
-    if scene.priors is None:
-        _warn_of_moves(model, old)
-    counts = _fitting_observations(model)
-    loose = {
-        image.name
-        for image, count in zip(model.images.values(), counts, strict=True)
-        if image.frame_id not in old.frames
-        and len(model.points)
-        and count < tuning.MIN_ADDED_POINTS
-    }
-    if loose:
-        warn(f"these new images are doubtful, as few of their points fit: {listing(sorted(loose))}")
-    errors_px = replace(report.reprojection_error_px, before=mean_error_px(old))
-    report = replace(report, reprojection_error_px=errors_px)
-    images = [replace(i, doubtful=True) if i.name in loose else i for i in report.images]
-    return replace(report, images=images, num_added_images=len(model.images) - len(old.images))
-
-
-def of_given_images(report: Report, scene: Scene) -> Report:
-    """Without the added images, which have no given pose to contradict."""
-    if scene.existing is None:
-        return report
-    names = set(scene.existing.model.names.values())
-    return replace(report, images=[image for image in report.images if image.name in names])
-
-
-def _warn_of_moves(model: Model, old: Model) -> None:
-    before = frame_centres(old)
-    steps = np.linalg.norm(frame_centres(model)[_old_frames(model, old)] - before, axis=1)
-    spread = np.linalg.norm(before.std(axis=0))
-    far = (steps > tuning.MAX_MOVED_SHARE * spread)[frame_of_image(old)]
-    if spread and far.any():
-        names = np.array(list(old.names.values()), object)[far].tolist()
-        warn(
-            f"{len(names)} old images moved by up to {steps.max() / spread:.1%} of the model's "
-            f"spread to fit the new matches: {listing(names)}; --fix_existing_frames 1 keeps them"
-        )
+    return _onto(_poses(old), model, old_frames(model, old), scene, is_metric)

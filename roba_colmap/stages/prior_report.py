@@ -7,7 +7,7 @@ import numpy as np
 from ..evaluation.report import Georeference, Report, Spread
 from ..solver import tuning
 from ..support.messages import listing, warn
-from .georeference import Aligned
+from .aligner import Aligned
 from .read import Scene
 
 
@@ -34,6 +34,13 @@ def with_priors(report: Report, scene: Scene, aligned: list[Aligned]) -> Report:
             )
     if names := np.array(scene.names, object)[far_off].tolist():
         warn(f"the position priors of {len(names)} images are far off: {listing(names)}")
+
+    if distant := [pair for pair in report.rejected_pairs if pair.reason == "distant"]:
+        best = max(distant, key=lambda pair: pair.num_matches)
+        warn(
+            f"{len(distant)} pairs are rejected, as the priors put their images far apart; "
+            f"if {best.name1} and {best.name2} do show the same place, those priors are wrong"
+        )
 
     sizes_m = np.linalg.norm(residuals_m, axis=1)
     known_m = sizes_m[np.isfinite(sizes_m)]

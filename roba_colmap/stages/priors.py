@@ -11,17 +11,13 @@ from ..errors import InputError
 from ..io.model import Model, StoredPosition
 from ..io.names import match_names
 from ..options import Options
+from ..solver import tuning
 from ..solver.terms.measured_positions import MeasuredPositions
 from ..support.messages import listing, warn
 
 _System = pycolmap.PosePriorCoordinateSystem
 _MAX_COORDINATE_M = 1e9  # Far beyond the Earth, so it is a placeholder or damage.
 _MAX_CONDITION = 1e12  # A covariance beyond this is singular but for rounding.
-# Positions look like degrees if their radius is under this, and under this share of their distance
-# from zero. In metres, the cameras would hardly move, and do so far from the origin.
-_MAX_RADIUS_DEG = 0.2
-_MAX_RADIUS_SHARE = 0.01
-_MAX_ORIGIN_RADII = 10.0  # A prior further out is wrong, and as the origin would tilt the frame.
 
 
 @dataclass(frozen=True)
@@ -68,11 +64,11 @@ def position_priors(
 
     known = np.all(np.abs(xyz) < _MAX_COORDINATE_M, axis=1)
     if not known.any():
-        cause = (
-            "all its position priors are NaN or damaged" if stored else "it has no position priors"
-        )
+        cause = "it has no position priors for these images, or only NaN"
+        if stored:
+            cause = "all its position priors for these images are NaN or damaged"
         raise InputError(
-            f"{source}: {cause} for these images; COLMAP takes them from the photographs' EXIF. "
+            f"{source}: {cause}; COLMAP takes them from the photographs' EXIF. "
             "Add them to the table pose_priors, or leave out --use_prior_position"
         )
     if np.any(broken := np.isin(range(len(names)), list(stored)) & ~known):
@@ -142,7 +138,7 @@ def _look_like_degrees(xy: np.ndarray) -> bool:
         return False
     middle = np.median(xy, axis=0)
     radius = np.median(np.linalg.norm(xy - middle, axis=1))
-    limit = min(_MAX_RADIUS_DEG, _MAX_RADIUS_SHARE * np.linalg.norm(middle))
+    limit = min(tuning.MAX_GPS_RADIUS_DEG, tuning.MAX_GPS_RADIUS_SHARE * np.linalg.norm(middle))
     return bool(np.abs(middle).max() <= 180 and radius < limit)
 
 
@@ -162,7 +158,7 @@ def _east_north_up(wgs84: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     transform = pycolmap.GPSTransform(pycolmap.GPSTransformEllipsoid.WGS84)
     ecef = np.array(transform.ellipsoid_to_ecef(wgs84[known]))
     radii = np.linalg.norm(ecef - np.median(ecef, axis=0), axis=1)
-    origin = wgs84[known][np.argmax(radii <= _MAX_ORIGIN_RADII * np.median(radii))]
+    origin = wgs84[known][np.argmax(radii <= tuning.MAX_ORIGIN_RADII * np.median(radii))]
     enu = np.full_like(wgs84, np.nan)
     enu[known] = transform.ellipsoid_to_enu(wgs84[known], *origin)
     return enu, origin

@@ -92,7 +92,7 @@ def test_without_any_fix_the_run_goes_on(folder):
     ("priors", "system", "message"),
     [
         (DEGREES[:0], WGS84, "it has no position priors"),
-        (DEGREES * [1, np.nan, 1], WGS84, "all its position priors are NaN"),
+        (DEGREES * [1, np.nan, 1], WGS84, "all its position priors for these images are NaN"),
         (DEGREES, [WGS84] * 11 + [CARTESIAN], "000000.jpg is in WGS84, and 000011.jpg is not"),
         (DEGREES, [WGS84] * 11 + [UNDEFINED], "mix coordinate systems"),
         (DEGREES[:, [1, 0, 2]], WGS84, "latitude and longitude seem to be swapped"),

@@ -111,6 +111,12 @@ def test_new_frames_follow_fixed_ones_that_drifted(tmp_path):
     assert warned(add(tmp_path)[0], "old images moved by up to")
 
 
+def test_the_old_tracks_add_no_pairs_to_a_whole_database(tmp_path):
+    scene = make_drive(10, reach=2)
+    make_old(save(scene, tmp_path), range(7))
+    assert add(tmp_path)[0].pair_counts.used == len(scene.pairs)
+
+
 def test_the_model_may_have_other_ids_and_the_database_only_new_pairs(tmp_path):
     old = make_old(save(SCENE, tmp_path), range(8))
     (tmp_path / "database.db").unlink()

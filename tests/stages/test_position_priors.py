@@ -120,6 +120,7 @@ def test_priors_part_two_places_that_look_the_same(tmp_path):
     scene = replace(scene, pairs=scene.pairs + false)
     report = map_with_priors(set_priors(save(scene, tmp_path), noisy(scene.centres, 0.05)))
     assert [pair.reason for pair in report.rejected_pairs] == ["distant"] * len(false)
+    assert warned(report, f"{len(false)} pairs are rejected") and not warned(report, "the gap")
     assert errors_m(tmp_path, scene.centres).max() < 0.2
 
 
