@@ -38,10 +38,10 @@ def extend(scene: Scene, solution: Solution, positioned: Positioned, job: Job) -
         metric = positioned.metric_frame_ids
         aligned = (_aligned(model, existing, scene, metric) for model in positioned.models)
         parts = [model for model in aligned if model is not None]
-        model = None if existing.is_fixed else _joined(parts, old)
+        model = None if existing.is_fixed else _joined(parts, old, is_moved=True)
         if model is None or _misses_points(model, old):
             pairs = consistent_id_pairs(scene, solution)
-            model = _joined([_attached(part, old, pairs) for part in parts], old)
+            model = _joined([_attached(part, old, pairs) for part in parts], old, is_moved=False)
             model = _with_old_poses(model, old)
         return replace(positioned, models=[with_current_errors(model)])
 
@@ -93,12 +93,15 @@ def _attached(model: Model, old: Model, image_id_pairs: np.ndarray) -> Model:
     return with_poses(model, *attach(_poses(model), target, old_frames(model, old), links))
 
 
-def _joined(parts: list[Model], old: Model) -> Model:
-    """The old frames stay where the parts put them, and the rest is fitted to them."""
+def _joined(parts: list[Model], old: Model, *, is_moved: bool) -> Model:
+    """The old frames stay where the parts put them, and the rest is fitted to them.
+
+    If they have moved, old observations that no longer fit go, as they would pull them back.
+    """
     model = merged([*parts, old.with_points2D({})])
     model, is_old = with_old_points(model, old.points)
     model = refitted(model, old_frames(model, old))
-    fitting = is_old | (observation_errors_px(model) <= tuning.MAX_ERROR_PX)
+    fitting = (is_old & (not is_moved)) | (observation_errors_px(model) <= tuning.MAX_ERROR_PX)
     model = replace(model, points=model.points.keep_observations(fitting))
     return without_lone_points(model, quiet=True)
 

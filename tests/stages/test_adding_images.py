@@ -117,6 +117,17 @@ def test_the_old_tracks_add_no_pairs_to_a_whole_database(tmp_path):
     assert add(tmp_path)[0].pair_counts.used == len(scene.pairs)
 
 
+def test_a_false_old_observation_goes(tmp_path):
+    old = make_old(save(SCENE, tmp_path), range(8))
+    taken = next(i for i, point2D in enumerate(old.image(1).points2D) if point2D.has_point3D())
+    old.delete_observation(1, taken)
+    point_id = next(i for i in sorted(old.points3D)[::-1] if not old.image(1).has_point3D(i))
+    old.add_observation(point_id, pycolmap.TrackElement(1, taken))
+    write(old, tmp_path / "old")
+    _, new = add(tmp_path)
+    assert point_id in new.points3D and new.image(1).points2D[taken].point3D_id != point_id
+
+
 def test_the_model_may_have_other_ids_and_the_database_only_new_pairs(tmp_path):
     old = make_old(save(SCENE, tmp_path), range(8))
     (tmp_path / "database.db").unlink()
