@@ -70,6 +70,18 @@ def test_evaluate_dropped_pairs(work):
     assert row[1].strip() == "work" and float(row[3]) < 1.0
 
 
+def test_evaluate_adding(work):
+    out = python(ROOT / "scripts/evaluate_adding.py", work, "--seeds")
+    row = out.splitlines()[2].split("|")
+    assert row[3].strip() == "8 of 8" and float(row[4]) < 1.2
+
+
+def test_evaluate_priors(work):
+    out = python(ROOT / "scripts/evaluate_priors.py", work, "--num_seeds", "1")
+    row = out.splitlines()[2].split("|")
+    assert row[1].strip() == "work" and float(row[5].strip(" °")) < 1.0
+
+
 def test_stress(work, tmp_path_factory):
     captures = tmp_path_factory.mktemp("captures")
     cases = tmp_path_factory.mktemp("cases")
