@@ -7,6 +7,7 @@ import numpy as np
 
 from .calibration.self_calibration import self_calibrate, self_calibrate_with_groups
 from .checks.concentric import mark_concentric_pairs, refit_panoramas
+from .checks.distant_pairs import reject_distant_pairs
 from .checks.duplicate_structure import resolve_duplicate_structure
 from .checks.given_poses import GivenPoses
 from .checks.given_rotations import replace_contradicted_rotations
@@ -39,6 +40,7 @@ def solve_robust(
     restart = partial(_restart, given=given, options=options)
 
     estimate = solve_on_backbones(graph, rig_from_world, given, options)
+    estimate, graph = reject_distant_pairs(estimate, graph, restart)
     estimate, graph = resolve_duplicate_structure(estimate, graph, given, solve, restart)
     estimate, graph = reject_weak_bridges(estimate, graph)
     if options.use_groups:

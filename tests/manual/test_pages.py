@@ -70,7 +70,7 @@ def test_the_method_page_has_the_solvers_steps_in_their_order():
 def test_every_field_and_status_is_described():
     kinds = (
         *(report.Report, report.ImageReport, report.CameraReport, report.ModelReport),
-        *(report.WeakLink, report.RejectedPair),
+        *(report.WeakLink, report.RejectedPair, report.Georeference),
         *(comparison.Comparison, comparison.ImageError, comparison.MatchScore),
         *(positions.PositionErrors, relative_poses.PairAccuracy),
     )
