@@ -45,6 +45,15 @@ class _Parser(argparse.ArgumentParser):
             f"--{name}", type=kind, metavar=metavar, help=f"{help} (default: {default:g})"
         )
 
+    def choice(self, name: str, help: str) -> None:
+        """A part of the calibration."""
+        self.add_argument(
+            f"--{name}",
+            type=lambda word: BOOLEANS.get(word.lower(), word),
+            metavar="{auto,0,1}",
+            help=f"{help} (default: auto, in a database where the matches call for it)",
+        )
+
 
 def _path(word: str) -> str:
     if not word:
@@ -125,15 +134,11 @@ def _add_pipeline(parser: _Parser) -> None:
         help="robust (default); lm: the paper's cost; adam: the paper's algorithm; "
         "colmap: COLMAP's averaging, unrefined",
     )
-    parser.add_argument(
-        "--refine_intrinsics",
-        type=lambda word: BOOLEANS.get(word.lower(), word),
-        metavar="{auto,0,1}",
-        help="solve for focal length and radial distortion (default: auto, for a database's "
-        "cameras where that fits the matches clearly better)",
-    )
-    parser.option("refine_focal_length", "count focal lengths among those intrinsics")
-    parser.option("refine_extra_params", "count distortion among them")
+    parser.choice("refine_intrinsics", "refine focal lengths and distortion")
+    parser.choice("refine_focal_length", "the same for focal lengths alone")
+    parser.choice("refine_extra_params", "the same for distortion alone")
+    parser.choice("refine_principal_point", "refine principal points")
+    parser.choice("refine_sensor_from_rig", "refine the cameras' poses within rigs")
     parser.add_argument(
         "--constant_camera_ids", type=_ids, metavar="ID,ID", help="never refine these cameras"
     )
@@ -161,7 +166,6 @@ def _add_pipeline(parser: _Parser) -> None:
     parser.option("ba_function_tolerance", "end bundle adjustment when its cost falls by less")
     parser.option("ba_max_num_iterations", "end bundle adjustment after this many steps")
     parser.option("ba_loss_scale_px", "let bundle adjustment down-weight errors above this")
-    parser.option("ba_refine_principal_point", "free every camera and its principal point there")
     _add_runtime(parser)
 
 

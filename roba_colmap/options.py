@@ -12,6 +12,7 @@ from .errors import OptionError
 Method = Literal["robust", "lm", "adam", "colmap"]
 Stage = Literal["rotations", "triangulation", "bundle_adjustment"]
 OutputType = Literal["BIN", "TXT"]
+Choice = bool | Literal["auto"]
 StrPath = str | os.PathLike[str]
 
 MIN_NUM_MATCHES = 5  # A relative pose needs five matches.
@@ -28,15 +29,24 @@ class Options:
     """`robust` reweights the matches; `lm` minimises the paper's cost; `adam` is the paper's
     algorithm; `colmap` is COLMAP's rotation averaging, unrefined."""
 
-    refine_intrinsics: bool | Literal["auto"] = "auto"
-    """Whether `robust` also solves for focal length and radial distortion. `auto` does so for a
-    database's cameras where that fits the matches clearly better, and never for a model's."""
+    refine_intrinsics: Choice = "auto"
+    """Whether focal lengths and distortion are refined. `auto` does so for a database's cameras
+    where the matches call for it, and never for a model's. It may then also give a camera a wider
+    model, or one camera for each image."""
 
-    refine_focal_length: bool = True
-    """Whether focal lengths are among the intrinsics that may be refined."""
+    refine_focal_length: Choice = "auto"
+    """The same for the focal lengths alone. `auto` follows `refine_intrinsics`."""
 
-    refine_extra_params: bool = True
-    """Whether distortion is among them."""
+    refine_extra_params: Choice = "auto"
+    """The same for the distortion alone. `auto` follows `refine_intrinsics`."""
+
+    refine_principal_point: Choice = "auto"
+    """`auto` moves a database's principal points only on overwhelming evidence, and never if
+    `refine_intrinsics` is false."""
+
+    refine_sensor_from_rig: Choice = "auto"
+    """Whether the given poses of cameras within rigs are refined. `auto` turns those of a database
+    where the matches call for it. The given baselines still fix the scale."""
 
     constant_camera_ids: tuple[int, ...] = ()
     """These cameras keep all their intrinsics, whatever the other options say."""
@@ -81,9 +91,6 @@ class Options:
     ba_loss_scale_px: float = 1.0
     """Where bundle adjustment uses Huber's loss, it down-weights errors above this."""
 
-    ba_refine_principal_point: bool = False
-    """Whether bundle adjustment refines principal points. It then frees every camera."""
-
     num_threads: int = -1
     """-1 uses every core. The refined rotations do not depend on it."""
 
@@ -115,10 +122,6 @@ class Options:
         check_range("num_threads", self.num_threads, -1, _MAX_THREADS)
         if self.num_threads == 0:
             raise OptionError("num_threads must be positive, or -1 for every core, not 0")
-        if self.refine_intrinsics not in ("auto", False, True):
-            raise OptionError(
-                f"refine_intrinsics must be auto, 0 or 1, not {self.refine_intrinsics!r}"
-            )
         if self.refine_intrinsics == 1 and self.method != "robust":
             raise OptionError(f"refine_intrinsics 1 needs method robust, not {self.method}")
         if self.use_gravity == 1 and self.method != "robust":
@@ -127,6 +130,8 @@ class Options:
             value = getattr(self, field.name)
             if field.type is bool and value not in (False, True):
                 raise OptionError(f"{field.name} must be 0 or 1, not {value!r}")
+            if field.type is Choice and value not in ("auto", False, True):
+                raise OptionError(f"{field.name} must be auto, 0 or 1, not {value!r}")
             if field.name.startswith("adam_") and not value and self.method != "adam":
                 raise OptionError(f"{field.name} only applies to method adam, not {self.method}")
 

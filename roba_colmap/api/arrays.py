@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 from ..errors import InputError, OptionError
 from ..options import Options
 from ..solver.checks.given_poses import GivenPoses
-from ..solver.graph.view_graph import Lenses, ViewGraph
+from ..solver.graph.lenses import Lenses
+from ..solver.graph.view_graph import ViewGraph
 from ..solver.linalg.rotations import exp, inverse, log
 from ..stages.job import running
 from ..stages.methods import solve
@@ -101,7 +102,6 @@ def _view_graph(
     with np.errstate(all="ignore"):
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     directions[~np.isfinite(directions).all(axis=1)] = np.nan
-    never = np.zeros(1, bool)
     return ViewGraph.of(
         bearings=np.ascontiguousarray(directions, np.float32),
         keypoint_offsets=np.r_[0, np.cumsum(num_rays)],
@@ -109,7 +109,5 @@ def _view_graph(
         match_ranges=consecutive_ranges(counts),
         matches=np.ascontiguousarray(indices, np.uint32),
         camera_of_image=np.zeros(num_images, np.int32),
-        lenses=Lenses(
-            np.array([[_NOMINAL_FOCAL_PX, 0, 0]]), never, np.zeros((1, 3), bool), never, never
-        ),
+        lenses=Lenses.fixed(np.array([[_NOMINAL_FOCAL_PX, 0, 0]]), np.zeros(1, bool)),
     )

@@ -7,11 +7,22 @@ from typing import NamedTuple
 import numpy as np
 import pycolmap
 
-from ..io.model import Model
+from ..io.model import CAMERA, Model
 from ..options import Options
 from ..support.messages import warn
 from .poses import frame_centres, frame_rotations, with_poses
 from .reconstruction import from_reconstruction, to_reconstruction
+
+
+class Freedom(NamedTuple):
+    """What is adjusted beside the frames' poses and the points. The sets hold camera ids."""
+
+    camera_ids: set[int]  # Their intrinsics are free, as far as the next three say.
+    focal_length: bool
+    extra_params: bool
+    principal_point: bool
+    unknown_mounts: set[int]
+    given_mounts: set[int]  # Together they keep the length of their offsets.
 
 
 class WeightedPriors(NamedTuple):
@@ -29,16 +40,13 @@ def adjust_jointly(
     options: Options,
     *,
     robust: bool,
-    free_cameras: Collection[int],
-    free_mounts: Collection[int],
+    freedom: Freedom,
     is_metric: bool,
     fixed_frame_ids: Collection[int] = (),
     priors: WeightedPriors | None = None,
 ) -> Model:
-    """Adjust the poses and points, and the intrinsics and `sensor_from_rig` of these camera ids.
-
-    If Ceres fails, the model comes back as it was.
-    """
+    """If Ceres fails, the model comes back as it was."""
+    free_mounts = freedom.unknown_mounts | freedom.given_mounts
     # COLMAP's steps stall far from the origin, as in UTM and ECEF coordinates.
     origin = np.nanmedian(frame_centres(model), axis=0)
     reconstruction = to_reconstruction(_shifted(model, -origin))
@@ -47,18 +55,19 @@ def adjust_jointly(
     for image_id in image_ids:
         config.add_image(image_id)
     for camera_id, camera in model.cameras.items():
-        if camera_id not in free_cameras:
+        if camera_id not in freedom.camera_ids:
             config.set_constant_cam_intrinsics(camera_id)
         if camera_id not in free_mounts:
             config.set_constant_sensor_from_rig_pose(camera.sensor_id)
     for frame_id in fixed_frame_ids:
         config.set_constant_rig_from_world_pose(frame_id)
     has_gauge = bool(fixed_frame_ids or priors)
-    if is_metric and not has_gauge:  # The rig fixes the scale, so one constant frame will do.
+    if is_metric and not (has_gauge or freedom.given_mounts):
+        # The rig fixes the scale, so one constant frame will do.
         config.set_constant_rig_from_world_pose(model.images[image_ids[0]].frame_id)
     elif not has_gauge:
         config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
-    settings = _settings(options, robust)
+    settings = _settings(options, freedom, robust)
     if priors:
         shifted = priors._replace(xyz=priors.xyz - origin)
         summary = _solve_with_priors(settings, config, reconstruction, shifted, options)
@@ -73,12 +82,29 @@ def adjust_jointly(
             f"{subject} did not converge within --ba_max_num_iterations "
             f"{options.ba_max_num_iterations}"
         )
+    if is_metric and not has_gauge:
+        _restore_baselines(reconstruction, model, freedom.given_mounts)
     adjusted = _shifted(from_reconstruction(reconstruction), origin)
     # What was fixed comes from the input, as COLMAP normalises quaternions on the way.
     adjusted = replace(
         adjusted, frames={**adjusted.frames, **{i: model.frames[i] for i in fixed_frame_ids}}
     )
     return adjusted if free_mounts else replace(adjusted, rigs=model.rigs)
+
+
+def _restore_baselines(
+    reconstruction: pycolmap.Reconstruction, given: Model, camera_ids: set[int]
+) -> None:
+    """Scale the whole, until these cameras' offsets within their rigs add up as they did."""
+    offsets = [
+        (pose.translation, reconstruction.rig(rig_id).sensor_from_rig(camera.sensor_id).translation)
+        for camera in (given.cameras[i] for i in camera_ids & given.cameras.keys())
+        for rig_id, rig in given.rigs.items()
+        if (pose := rig.sensor_from_rig.get((CAMERA, camera.camera_id))) is not None
+    ]
+    if offsets:
+        before, after = np.linalg.norm(offsets, axis=2).sum(axis=0)
+        reconstruction.transform(pycolmap.Sim3d(before / after, pycolmap.Rotation3d(), np.zeros(3)))
 
 
 def _solve_with_priors(
@@ -120,14 +146,13 @@ def _solve_with_priors(
     return summary
 
 
-def _settings(options: Options, robust: bool) -> pycolmap.BundleAdjustmentOptions:
+def _settings(options: Options, freedom: Freedom, robust: bool) -> pycolmap.BundleAdjustmentOptions:
     settings = pycolmap.GlobalMapperOptions().get_bundle_adjustment()
     settings.min_track_length = 2
     settings.refine_sensor_from_rig = True
-    refines_lenses = bool(options.refine_intrinsics)  # Also under `auto`.
-    settings.refine_focal_length = refines_lenses and options.refine_focal_length
-    settings.refine_extra_params = refines_lenses and options.refine_extra_params
-    settings.refine_principal_point = options.ba_refine_principal_point
+    settings.refine_focal_length = freedom.focal_length
+    settings.refine_extra_params = freedom.extra_params
+    settings.refine_principal_point = freedom.principal_point
     ceres = settings.ceres
     solver = settings.ceres.solver_options
     ceres.use_gpu = False

@@ -12,6 +12,8 @@ Value = TypeVar("Value")
 
 ImageStatus = Literal["ok", "weak", "contradicts", "unconstrained", "unmatched", "unpositioned"]
 PairRejection = Literal["static", "contradicted", "unconfirmed", "distant", "inconsistent"]
+ChangeKind = Literal["lens", "mount", "principal_point", "zoom", "lens_model"]
+ChangeEvidence = Literal["held_out", "significant", "option"]
 CameraStatus = Literal["refined", "not_demanded", "undetermined", "unsupported", "held"]
 
 _IMAGE_NOTES: dict[ImageStatus, str] = {
@@ -92,6 +94,19 @@ class CameraReport:
     model: str
     status: CameraStatus
     params: BeforeAfter[list[float]]
+    model_before: str = ""  # The model of `params.before`.
+    split_from: int | None = None  # The id of the input's camera, if this one is new.
+    mount_turn_deg: float | None = None  # From the given `sensor_from_rig`, if there was one.
+
+
+@dataclass(frozen=True)
+class CalibrationChange:
+    """Something about the cameras that self-calibration has changed."""
+
+    kind: ChangeKind
+    camera_ids: list[int]
+    evidence: ChangeEvidence
+    residual_gain: float  # The share by which the residuals fell.
 
 
 @dataclass(frozen=True)
@@ -143,6 +158,7 @@ class Report:
     inputs: dict[str, str] = field(default_factory=dict)  # By the names of the flags.
     options: dict[str, Any] = field(default_factory=dict)
     rejected_pairs: list[RejectedPair] = field(default_factory=list)
+    calibration_changes: list[CalibrationChange] = field(default_factory=list)
     num_position_priors: int = 0  # That the database has for these images, used or not.
     georeference: Georeference | None = None
     num_added_images: int | None = None  # To the model that `mapper` continued.

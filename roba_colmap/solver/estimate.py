@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from .structure.groups import Groups
 from .terms.pairs import PairTerm
 from .terms.rotation_priors import RotationPriorTerm
 
+Fault = Literal["lens", "mount", "principal_point", "zoom", "lens_model"]
+Evidence = Literal["held_out", "significant", "option"]
+
 
 @dataclass(frozen=True)
 class Links:
@@ -31,16 +35,35 @@ class Links:
 
 
 @dataclass(frozen=True)
+class Finding:
+    """Something that self-calibration has mended."""
+
+    fault: Fault
+    images: np.ndarray  # (images,) bool: those of the cameras concerned.
+    evidence: Evidence
+    gain: float  # The share by which the residuals fell.
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """What freeing the fixed parts of the calibration would do."""
+
+    turns_rad: np.ndarray  # (3, frames, 3) by the lenses, the mounts and the principal points.
+    lens_changes: np.ndarray  # (cameras, 8) that go with the first of those.
+    lens_gain: float  # The share by which the residuals would then fall.
+
+
+@dataclass(frozen=True)
 class Estimate:
     rig_from_world: np.ndarray  # (frames, 3, 3)
     intrinsics: Intrinsics  # Its free entries are those that self-calibration has freed.
     pairs: PairTerm  # Its graph has the current lenses.
-    undetermined: np.ndarray  # (cameras,) bool: the matches leave the focal length open.
+    undetermined: np.ndarray  # (images,) bool: the matches leave its focal length open.
+    findings: tuple[Finding, ...] = ()
+    sensitivity: Sensitivity | None = None
     groups: Groups | None = None
     gravity_sigma_rad: float | None = None  # With it, the gravity readings are a term of the cost.
     rotation_prior: RotationPriorTerm | None = None
-    # (frames, 3) how far freeing the fixed lenses too would turn the frames.
-    sensitivity_rad: np.ndarray | float = 0.0
     # (images,) bool: another reading of the matches, about as good, would move them.
     undecided: np.ndarray | bool = False
     max_num_iterations: int = 1000  # Of all solves together.
@@ -49,7 +72,7 @@ class Estimate:
 
     @staticmethod
     def start(graph: ViewGraph, rig_from_world: np.ndarray) -> Estimate:
-        undetermined = np.zeros(len(graph.lenses.params), bool)
+        undetermined = np.zeros(graph.num_images, bool)
         return Estimate(rig_from_world, Intrinsics.of(graph), PairTerm.of(graph), undetermined)
 
     @property
@@ -151,7 +174,7 @@ class Estimate:
         return replace(self, intrinsics=intrinsics, pairs=pairs)
 
     def freeing(self, free: np.ndarray) -> Estimate:
-        """Free these (cameras, 3) parameters, and give all others their declared values back."""
+        """Free these (cameras, 8) parameters, and give all others their declared values back."""
         return self.with_intrinsics(self.intrinsics.freeing(free))
 
     def with_inliers_only(self, max_residual_px: float) -> Estimate:

@@ -24,7 +24,6 @@ from .three_views import add_groups, share_with_groups
 
 @dataclass(frozen=True)
 class RobustOptions:
-    always_calibrate: bool = False  # Refine the lenses even without evidence that they are wrong.
     use_groups: bool = True
     max_num_iterations: int = 100  # Of all steps together.
 
@@ -45,7 +44,7 @@ def solve_robust(
     estimate, graph = reject_weak_bridges(estimate, graph)
     if options.use_groups:
         estimate = add_groups(estimate)
-        estimate = self_calibrate_with_groups(estimate, always=options.always_calibrate)
+        estimate = self_calibrate_with_groups(estimate)
     estimate = extend_to_all_pairs(estimate, graph)
     return solve_to_convergence(estimate)
 
@@ -59,8 +58,8 @@ def solve_on_backbones(
     estimate = weigh_given_poses(estimate, given)
     estimate = add_gravity(estimate)
     estimate = solve_roughly(estimate)
-    estimate = self_calibrate(estimate, always=options.always_calibrate)
-    estimate = refit_panoramas(estimate, always_calibrate=options.always_calibrate)
+    estimate = self_calibrate(estimate)
+    estimate = refit_panoramas(estimate)
     estimate = extend_to_dense_backbone(estimate, dense_backbone)
     return mark_concentric_pairs(estimate)
 

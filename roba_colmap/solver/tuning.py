@@ -272,16 +272,33 @@ MIN_PARALLAX_RAD = np.radians(1.0)
 
 # ---- Self-calibration
 
-# These are the prior standard deviations of log focal length, k1 and k2.
-LENS_PRIOR = np.array([0.3, 0.2, 0.2])
+# These are the prior standard deviations of log focal length, k1 and k2, of the principal point in
+# focal lengths, and of a mount in radians.
+LENS_PRIOR = np.array([0.3, 0.2, 0.2, 0.1, 0.1, 0.02, 0.02, 0.02])
 # The linearisation holds for a step up to this size.
 MAX_LENS_STEP = 0.2
-# No real lens is further than this from its guess.
-MAX_LENS_CHANGE = np.array([np.log(10.0), 1.0, 1.0])
-# Correcting wrong lenses leaves at most these shares of all residuals, and of one camera's.
-# Freeing correct lenses leaves about 0.95 and 0.8.
-BETTER_FIT_OVERALL = 0.9
-BETTER_FIT_ALONE = 0.7
+# No real camera is further than this from its guess.
+MAX_LENS_CHANGE = np.array([np.log(30.0), *np.ones(7)])
+# An explanation must lower the residuals of unseen observations by the first share. Freeing a right
+# calibration gains less. One that makes another kind of camera needs the second share.
+CLEAR_GAIN = 0.05
+OVERWHELMING_GAIN = 0.15
+# One camera's own residuals are fewer, and chance can lower them by 20 %.
+GAIN_OF_ONE_CAMERA = 0.3
+# An explanation is fitted if its first step promises this share of the gain that it needs.
+PROMISING_SHARE = 0.25
+# A gross fault shows in the first iterations of the conjugate gradients.
+MAX_PREDICTION_ITERATIONS = 30
+# These iterations tell whether a trial gains anything.
+NUM_TRIAL_ITERATIONS = 3
+# A fisheye looks like a perspective lens with k1 near -1/3. It is tried beyond this change of k1.
+FISHEYE_BARREL = 0.1
+# A principal point lies about this many focal lengths from the centre of an uncropped image.
+USUAL_DECENTRING = 0.015
+# The scale along a path is compared between these quantiles of its baselines, and a warning is due
+# if plausible lenses disagree on it by more than this factor.
+SCALE_QUANTILES = (0.1, 0.9)
+MAX_SCALE_DISAGREEMENT = 1.2
 # Where noise hides the residuals, the lenses are wrong if most move by this many deviations.
 SIGNIFICANT_OVERALL = 3.5
 # A lens that moves by this many deviations is determined, however large they are.
@@ -291,10 +308,6 @@ FOCAL_BIAS_ONE_IMAGE = 0.015
 FOCAL_BIAS_MANY_IMAGES = 0.005
 # They move k1 this many times as far.
 DISTORTION_BIAS_RATIO = 2.0
-# A measured lens drifts when it is freed, but such a drift leaves nearly all of the residuals.
-# So it only changes if at most this share of them is left, and by this many deviations.
-BETTER_FIT_CALIBRATED = 0.95
-SIGNIFICANT_CALIBRATED = 50.0
 # A log focal length is undetermined if one image leaves it a larger standard deviation.
 MAX_FOCAL_DEVIATION = 0.1
 # A guessed focal length is first tried at these multiples, on this many pairs. The best must leave

@@ -5,10 +5,12 @@ How much larger shows in how far the pairs disagree.
 """
 
 import numpy as np
+from scipy.linalg import hadamard
 
 from . import tuning
 from .estimate import Estimate
 from .graph.blocks import Intrinsics, Rotations
+from .graph.lenses import LENS
 from .linalg.graphs import group_indices
 from .problem.covariance import draw_errors
 from .problem.layout import plan_layout
@@ -24,14 +26,14 @@ def lens_deviations(estimate: Estimate) -> np.ndarray:
     draws = draw_errors(
         parameters, estimate.summands, tuning.NUM_DRAWS_LARGE, rng, _noise(estimate)
     )
-    return np.sqrt(np.mean(draws[:, parameters.columns(Intrinsics)] ** 2, axis=0))
+    return np.sqrt(np.mean(draws[:, parameters.columns(Intrinsics)[:, LENS]] ** 2, axis=0))
 
 
 def rotation_errors(estimate: Estimate, seed: int) -> np.ndarray:
     """(draws, frames, 3) plausible errors δ in radians, each component about its own median.
 
-    Systematic errors add up along a video. So the draws include part of the turns that other lenses
-    would cause, and of those that the pairs would make without the groups.
+    Systematic errors add up along a video. So the draws include part of the turns that freeing the
+    calibration would cause, and of those that the pairs would make without the groups.
     """
     graph = estimate.graph
     parameters = estimate.parameters
@@ -46,10 +48,11 @@ def rotation_errors(estimate: Estimate, seed: int) -> np.ndarray:
     draws = draw_errors(parameters, estimate.summands, count, rng, noise)
     draws = draws[:, parameters.columns(Rotations)]
 
-    signs = np.resize([[1.0, 1.0], [1.0, -1.0], [-1.0, 1.0], [-1.0, -1.0]], (count, 2))
-    by_lenses = signs[:, 0, None, None] * estimate.sensitivity_rad
-    by_pairs = signs[:, 1, None, None] * _step_of_pairs_alone(estimate)
-    draws += tuning.SENSITIVITY_SHARE * (by_lenses + by_pairs)
+    turns_rad = [_step_of_pairs_alone(estimate)]
+    if estimate.sensitivity:
+        turns_rad.extend(estimate.sensitivity.turns_rad)
+    signs = np.resize(hadamard(8)[:, 1 : 1 + len(turns_rad)], (count, len(turns_rad)))
+    draws += tuning.SENSITIVITY_SHARE * np.tensordot(signs, turns_rad, 1)
     for members in group_indices(graph.component_of_frame):
         draws[:, members] -= np.median(draws[:, members], axis=1, keepdims=True)
     return draws
@@ -64,10 +67,10 @@ def _noise(estimate: Estimate) -> list[Summands]:
     return noise
 
 
-def _step_of_pairs_alone(estimate: Estimate) -> np.ndarray | float:
+def _step_of_pairs_alone(estimate: Estimate) -> np.ndarray:
     """(frames, 3), with the lenses fixed."""
     if not estimate.groups:
-        return 0.0
+        return np.zeros((estimate.graph.num_frames, 3))
     parameters = Parameters(Rotations.of(estimate.rig_from_world), Intrinsics.of(estimate.graph))
     pairs = [estimate.summands[0].scaled(1.0 / estimate.pairs.shares)]
     equations = NormalEquations(plan_layout(parameters, pairs), pairs)

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from ..colmap.adjustment import adjust_jointly
-from ..colmap.bearings import camera_ids_of
-from ..colmap.parts import unknown_mounts
+from ..colmap.adjustment import Freedom, adjust_jointly
 from ..colmap.reprojection import with_current_errors
 from ..colmap.world_frame import in_world_frame_of, levelled
 from ..io.model import Model
 from ..options import Options, Stage
 from .aligner import Aligner
+from .camera_freedom import freedom_in_adjustment
 from .extend import in_old_frame
 from .job import Job
 from .position import Positioned
@@ -28,37 +27,23 @@ def adjust(
     if stop_after != "bundle_adjustment":
         return positioned.models
     with job.stage("bundle_adjustment"):
-        cameras = _free_cameras(scene, solution, job.options)
+        freedom = freedom_in_adjustment(scene, solution.model, solution.refinement.estimate)
         return [
-            _adjust(scene, model, cameras, positioned.metric_frame_ids, aligner, job.options)
+            _adjust(scene, model, freedom, positioned.metric_frame_ids, aligner, job.options)
             for model in positioned.models
         ]
-
-
-def _free_cameras(scene: Scene, solution: Solution, options: Options) -> set[int]:
-    """Under `auto`, a measured calibration is free only if self-calibration found it wrong."""
-    camera_ids = np.array(camera_ids_of(scene.model))
-    if options.ba_refine_principal_point:
-        free = np.ones(len(camera_ids), bool)
-    elif options.refine_intrinsics != "auto":
-        free = np.full(len(camera_ids), options.refine_intrinsics, bool)
-    else:
-        free = solution.refinement.refined_lenses | ~solution.graph.lenses.calibrated
-        free &= not scene.trusts_intrinsics
-    return set(camera_ids[free].tolist()) - set(options.constant_camera_ids)
 
 
 def _adjust(
     scene: Scene,
     model: Model,
-    cameras: set[int],
+    freedom: Freedom,
     metric_frame_ids: set[int],
     aligner: Aligner | None,
     options: Options,
 ) -> Model:
     if not len(model.points):
         return model
-    mounts = unknown_mounts(scene.model)
     is_metric = not metric_frame_ids.isdisjoint(model.frames)
     existing = scene.existing
     priors = None
@@ -70,8 +55,7 @@ def _adjust(
         model,
         options,
         robust=not scene.has_points,
-        free_cameras=cameras,
-        free_mounts=mounts,
+        freedom=freedom,
         is_metric=is_metric,
         fixed_frame_ids=existing.model.frames if existing and existing.is_fixed else (),
         priors=priors,
@@ -81,7 +65,7 @@ def _adjust(
     if existing:
         adjusted = in_old_frame(adjusted, existing, scene, is_metric)
     elif scene.keeps_world_frame:
-        fixed_scale = is_metric or bool(mounts)
+        fixed_scale = is_metric or bool(freedom.unknown_mounts | freedom.given_mounts)
         adjusted = in_world_frame_of(model, adjusted, rotate=True, is_metric=fixed_scale)
     elif scene.gravity is not None:
         images = np.searchsorted(scene.matches.image_ids, list(model.images))

@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..colmap.bearings import build_view_graph, camera_ids_of
+from ..colmap.bearings import build_view_graph
 from ..colmap.poses import camera_rotations
 from ..errors import InputError
 from ..options import MIN_NUM_MATCHES, Options
 from ..solver.checks.copies import without_repeated_pairs
 from ..solver.checks.given_poses import GivenPoses
-from ..solver.graph.view_graph import Lenses, ViewGraph
+from ..solver.graph.view_graph import ViewGraph
 from ..solver.solve import RobustOptions, solve_robust
-from ..support.messages import listing, warn
+from .camera_freedom import with_freedom
 from .read import Scene
 
 
@@ -41,19 +41,13 @@ def in_own_pixels(scene: Scene) -> Scene:
     return replace(scene, matches=matches, keypoint_cameras=None)
 
 
-def frees_lenses(scene: Scene, options: Options) -> bool:
-    if options.refine_intrinsics == "auto":
-        return options.method == "robust" and not scene.trusts_intrinsics
-    return bool(options.refine_intrinsics)
-
-
 def view_graph_of(scene: Scene, options: Options) -> tuple[ViewGraph, int]:
     """The graph, with a frame for each image, and how many matches had no bearing."""
     cameras = [scene.model.camera_of(i) for i in scene.model.images]
-    graph = build_view_graph(cameras, scene.matches, free_lenses=frees_lenses(scene, options))
+    graph = build_view_graph(cameras, scene.matches, free_lenses=False)
     num_without_bearing = int(np.diff(scene.matches.ranges).sum()) - graph.total_matches
     capture_order = np.argsort(sorted(range(len(cameras)), key=_natural_keys(scene).__getitem__))
-    lenses = _holding(graph.lenses, scene, options)
+    lenses = with_freedom(graph.lenses, scene, options)
     graph = replace(graph, lenses=lenses, gravity=scene.gravity, capture_order=capture_order)
     if scene.priors:
         graph = replace(graph, positions_m=scene.priors.comparable_xyz)
@@ -76,13 +70,3 @@ def view_graph_of(scene: Scene, options: Options) -> tuple[ViewGraph, int]:
 def _natural_keys(scene: Scene) -> list[str]:
     """Names that sort with frame9 before frame10."""
     return [re.sub(r"\d+", lambda digits: digits[0].zfill(20), name) for name in scene.names]
-
-
-def _holding(lenses: Lenses, scene: Scene, options: Options) -> Lenses:
-    """With the cameras and parameters that the options hold constant."""
-    constant = options.constant_camera_ids
-    if unknown := [str(i) for i in constant if i not in scene.model.cameras]:
-        warn(f"these constant cameras are not in the input: {listing(unknown)}")
-    cameras = ~np.isin(camera_ids_of(scene.model), constant)
-    params = np.array([options.refine_focal_length, *2 * [options.refine_extra_params]], bool)
-    return replace(lenses, refinable=lenses.refinable & cameras[:, None] & params)

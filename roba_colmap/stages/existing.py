@@ -33,7 +33,7 @@ class Existing:
     def applied_to(self, graph: ViewGraph, whole: Model) -> ViewGraph:
         """The graph of the `whole` scene, with what the old model says of its lenses and pairs."""
         guessed = np.isin(camera_ids_of(whole), list(self.guessed_camera_ids))
-        lenses = replace(graph.lenses, calibrated=graph.lenses.calibrated & ~guessed)
+        lenses = replace(graph.lenses, measured=graph.lenses.measured & ~guessed)
         return self._without_false_pairs(replace(graph, lenses=lenses), list(whole.images))
 
     def _without_false_pairs(self, graph: ViewGraph, image_ids: list[int]) -> ViewGraph:

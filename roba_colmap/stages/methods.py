@@ -25,11 +25,6 @@ class Refinement:
     converged: bool | None  # None for the methods that do not try to.
     residuals_px: tuple[float, float]  # Before and after, on the backbone.
 
-    @property
-    def refined_lenses(self) -> np.ndarray:
-        """(cameras,) bool."""
-        return np.any(self.estimate.intrinsics.free, axis=1)
-
 
 def solve(
     graph: ViewGraph, start: np.ndarray, options: Options, given: GivenPoses | None = None
@@ -44,7 +39,6 @@ def _solve_robust(
     graph: ViewGraph, start: np.ndarray, options: Options, given: GivenPoses | None
 ) -> Refinement:
     robust = RobustOptions(
-        always_calibrate=options.refine_intrinsics == 1,
         use_groups=options.use_triplets,
         max_num_iterations=options.max_num_iterations,
     )

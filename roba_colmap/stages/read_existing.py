@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..colmap.bearings import is_calibrated
+from ..colmap.lenses import is_measured
 from ..colmap.pixel_scale import check_extent_of_keypoints, check_scale_of_observations
 from ..colmap.reprojection import with_current_errors
 from ..colmap.union import has_keypoints_of, unite, united_matches
@@ -55,7 +55,7 @@ def read_existing(inputs: Inputs, job: Job, *, fixed: bool) -> Scene:
         guessed = {
             old.images[old_id].camera_id
             for i, old_id in old_id_of.items()
-            if not is_calibrated(database.camera_of(i))
+            if not is_measured(database.camera_of(i))
         }
         existing = Existing(old, inputs.model, fixed, guessed)
         if fixed:

@@ -1,10 +1,9 @@
 """Refine the first rotations, and put the result into a model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..colmap.bearings import camera_ids_of, lenses_of, with_lens
 from ..colmap.poses import camera_centres, frame_centres, frame_rotations, with_poses
 from ..colmap.reprojection import observation_errors_px
 from ..colmap.world_frame import facing_centres, facing_points
@@ -12,13 +11,14 @@ from ..io.model import Model
 from ..options import Options
 from ..solver import tuning
 from ..solver.assessment import Assessment, assess
-from ..solver.calibration.self_calibration import find_wrong_lenses
+from ..solver.calibration.scale_drift import scale_disagreement
 from ..solver.checks.given_poses import GivenPoses
 from ..solver.estimate import Estimate
 from ..solver.graph.gravity import level
-from ..solver.graph.view_graph import Lenses, ViewGraph
+from ..solver.graph.view_graph import ViewGraph
 from ..solver.linalg.rotations import angles_deg
-from ..support.messages import listing, warn
+from ..support.messages import warn
+from .calibrated_model import with_calibration
 from .job import Job
 from .methods import Refinement, solve
 from .read import Scene
@@ -36,6 +36,8 @@ class Solution:
     num_without_bearing: int  # Matches.
     replaced: np.ndarray  # (images,) bool: the given rotation contradicted the matches.
     misplaced: np.ndarray  # (images,) bool: its given pose missed most of its points.
+    may_calibrate: bool  # Whether the method does self-calibration.
+    has_wrong_lenses: bool  # The given poses fit the matches only through other lenses.
 
     @property
     def graph(self) -> ViewGraph:
@@ -51,9 +53,8 @@ def refine(scene: Scene, start: Start, job: Job) -> Solution:
         refinement = solve(graph, start.rig_from_world, options, given)
     with job.stage("assess"):
         assessment = assess(refinement.estimate, options.random_seed)
-        if graph is start.graph:
-            _warn_of_poor_intrinsics(scene, refinement, options)
-        model = _with_refined_cameras(start.model, refinement)
+        model = with_calibration(start.model, scene.matches, refinement.estimate)
+        _warn_of_scale_drift(scene, refinement.estimate)
         model = _in_world_frame(scene, model, refinement.estimate, options)
         change_deg = angles_deg(start.rig_from_world, frame_rotations(model))
     replaced = (suspect & (change_deg > tuning.REPLACED_DEG))[graph.frame_of_image]
@@ -69,6 +70,8 @@ def refine(scene: Scene, start: Start, job: Job) -> Solution:
         start.num_without_bearing,
         replaced,
         misplaced,
+        may_calibrate=options.method == "robust",
+        has_wrong_lenses=graph is not start.graph,
     )
 
 
@@ -82,13 +85,8 @@ def _given_poses(
     if not scene.has_centres:
         return GivenPoses(start.rig_from_world, suspect), graph
     given = GivenPoses(start.rig_from_world, suspect, camera_centres(scene.model))
-    lenses = None if scene.has_points else _held_lenses(scene, options)
-    if lenses and (corrected := given.with_fitting_lenses(graph, lenses)):
-        warn(
-            "the model's poses fit the matches, but its intrinsics fit them poorly, and stay "
-            "fixed; --refine_intrinsics 1 would improve the result"
-        )
-        graph = corrected
+    if not scene.has_points and holds_lenses_by_default(scene, options):
+        graph = given.with_fitting_lenses(graph) or graph
     return given.vouched_for(graph), graph
 
 
@@ -114,32 +112,18 @@ def _in_world_frame(scene: Scene, model: Model, estimate: Estimate, options: Opt
     return facing_points(model, component) if scene.has_points else facing_centres(model, estimate)
 
 
-def _held_lenses(scene: Scene, options: Options) -> Lenses | None:
-    """A model's lenses, as if they were free. None unless it is by default that they are held."""
-    if scene.trusts_intrinsics and (options.refine_intrinsics, options.method) == (
-        "auto",
-        "robust",
-    ):
-        return lenses_of([scene.model.cameras[i] for i in camera_ids_of(scene.model)], free=True)
-    return None
+def holds_lenses_by_default(scene: Scene, options: Options) -> bool:
+    choices = options.refine_intrinsics, options.refine_focal_length, options.refine_extra_params
+    return scene.trusts_intrinsics and options.method == "robust" and set(choices) == {"auto"}
 
 
-def _warn_of_poor_intrinsics(scene: Scene, refinement: Refinement, options: Options) -> None:
-    if not (lenses := _held_lenses(scene, options)):
+def _warn_of_scale_drift(scene: Scene, estimate: Estimate) -> None:
+    """Given centres or priors hold the scale by themselves."""
+    if scene.has_centres or scene.priors or estimate.graph.num_frames < estimate.graph.num_images:
         return
-    camera_ids = camera_ids_of(scene.model)
-    if len(wrong := np.flatnonzero(find_wrong_lenses(refinement.estimate, lenses))):
+    if (factor := scale_disagreement(estimate)) > tuning.MAX_SCALE_DISAGREEMENT:
         warn(
-            f"the intrinsics of camera {listing([str(camera_ids[i]) for i in wrong])} fit the "
-            "matches poorly, and stay fixed; --refine_intrinsics 1 would improve the result"
+            f"the scale along the path is doubtful: another calibration that fits about as well "
+            f"stretches one part of it by {factor - 1:.0%} against another; position priors or "
+            "a closed loop would fix it"
         )
-
-
-def _with_refined_cameras(model: Model, refinement: Refinement) -> Model:
-    camera_ids = camera_ids_of(model)
-    lenses = refinement.estimate.graph.lenses
-    refined = {
-        camera_ids[index]: with_lens(model.cameras[camera_ids[index]], lenses.params[index])
-        for index in np.flatnonzero(refinement.refined_lenses)
-    }
-    return replace(model, cameras={**model.cameras, **refined})

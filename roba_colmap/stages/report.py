@@ -4,14 +4,11 @@ import math
 
 import numpy as np
 
-from ..colmap.bearings import camera_ids_of, is_refinable
 from ..colmap.poses import camera_rotations
 from ..colmap.reprojection import mean_error_px
 from ..evaluation.alignment import Reference, summarize
 from ..evaluation.report import (
     BeforeAfter,
-    CameraReport,
-    CameraStatus,
     ImageReport,
     ImageStatus,
     ModelReport,
@@ -26,7 +23,7 @@ from ..solver import tuning
 from ..solver.linalg.graphs import group_indices
 from ..solver.linalg.rotations import angles_deg
 from ..support.messages import listing, warn
-from .bearings import frees_lenses
+from .camera_report import calibration_changes, camera_reports
 from .doubts import find_doubtful_images, rejected_pairs, warn_of_open_gaps
 from .job import Job
 from .read import Scene
@@ -78,6 +75,8 @@ def report(
     if stop_after != "rotations" and error_px:
         _warn_of_errors(None if solution.replaced.any() else first_error_px, error_px)
 
+    cameras = camera_reports(scene, solution, models)
+    changes = calibration_changes(solution, cameras)
     _warn_of_doubts(solution, job)
     doubtful = find_doubtful_images(scene, solution, untied, written)
     warn_of_open_gaps(scene, solution)
@@ -110,7 +109,8 @@ def report(
             for folder, model in models_by_folder.items()
         ],
         convergence=refinement.convergence,
-        cameras=_cameras(scene, solution, models, job),
+        cameras=cameras,
+        calibration_changes=changes,
         images=image_reports,
         converged=refinement.converged,
         weak_links=_weak_links(scene, solution),
@@ -207,28 +207,3 @@ def _images(
         )
         for i, name in enumerate(scene.names)
     ]
-
-
-def _cameras(scene: Scene, solution: Solution, models: list[Model], job: Job) -> list[CameraReport]:
-    refinement = solution.refinement
-    reports = []
-    final = dict(solution.model.cameras)
-    for model in reversed(models):
-        final.update(model.cameras)
-    for index, camera_id in enumerate(camera_ids_of(scene.model)):
-        camera = final[camera_id]
-        first_params = scene.model.cameras[camera_id].params.tolist()
-        params = camera.params.tolist()
-        status: CameraStatus = "not_demanded"
-        if refinement.refined_lenses[index] or params != first_params:
-            status = "refined"
-        elif not frees_lenses(scene, job.options) or camera_id in job.options.constant_camera_ids:
-            status = "held"
-        elif not is_refinable(camera):
-            status = "unsupported"
-        elif refinement.estimate.undetermined[index]:
-            status = "undetermined"
-        reports.append(
-            CameraReport(camera_id, camera.model_name, status, BeforeAfter(first_params, params))
-        )
-    return reports

@@ -11,6 +11,7 @@ from ..colmap.rigs import place_cameras
 from ..errors import InputError
 from ..io.model import Model
 from ..options import Options
+from ..solver.graph.lenses import MOUNT
 from ..solver.graph.view_graph import ViewGraph
 from ..solver.initial.start import average_rotations
 from ..solver.linalg.graphs import connected_components
@@ -61,7 +62,10 @@ def _average(
         # These rotations are fixed from here on, so it pays to refine the images before averaging.
         rough = average_rotations(graph, by_fit_alone=not robust)
         settings = RobustOptions(use_groups=robust and options.use_triplets)
-        alone = solve_robust(graph, rough, None, settings)
+        exists = graph.lenses.exists & ~MOUNT
+        lenses = replace(graph.lenses, exists=exists, refinable=graph.lenses.refinable & exists)
+        lenses = replace(lenses, demanded=lenses.demanded & exists) if robust else lenses.held()
+        alone = solve_robust(replace(graph, lenses=lenses), rough, None, settings)
         component = connected_components(graph.num_images, alone.graph.pairs[alone.consistent])
         model = place_cameras(model, alone.rig_from_world, component)
     graph = group_into_frames(graph, model)

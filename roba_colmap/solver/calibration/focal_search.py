@@ -11,6 +11,7 @@ import numpy as np
 from ...support.ranges import consecutive_ranges
 from .. import tuning
 from ..graph.blocks import Intrinsics
+from ..graph.lenses import FOCAL_LENGTH
 from ..graph.view_graph import ViewGraph
 from ..initial.start import relative_poses
 
@@ -26,7 +27,7 @@ def search_focal_lengths(intrinsics: Intrinsics, graph: ViewGraph) -> Intrinsics
     sample = _compact(graph.select(pairs[:: -(-len(pairs) // tuning.NUM_FOCAL_PAIRS)]))
 
     def changes_by(factor: float) -> np.ndarray:
-        return np.outer(guessed, [np.log(factor), 0.0, 0.0])
+        return np.log(factor) * np.outer(guessed, FOCAL_LENGTH)
 
     def log_misfit(factor: float) -> float:
         changed = Intrinsics(sample, changes_by(factor), lenses.refinable).graph
@@ -35,7 +36,7 @@ def search_focal_lengths(intrinsics: Intrinsics, graph: ViewGraph) -> Intrinsics
     misfit, factor = min((log_misfit(factor), factor) for factor in tuning.FOCAL_FACTORS)
     if not misfit < log_misfit(1.0) + np.log(tuning.BETTER_FOCAL_FIT):
         return None
-    return replace(intrinsics, changes=changes_by(factor), free=lenses.refinable)
+    return replace(intrinsics, changes=intrinsics.changes + changes_by(factor))
 
 
 def _compact(graph: ViewGraph) -> ViewGraph:

@@ -5,26 +5,30 @@ rotation weak across the arbitrary baseline. But a short baseline also looks lik
 mistaking it for one adds up along a video. So only whole sets of cameras are taken as concentric.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...support.threads import run
 from .. import tuning
 from ..calibration.self_calibration import self_calibrate
 from ..estimate import Estimate
+from ..graph.lenses import LENS
 from ..kernels.matches import BLOCK, BLOCK_SIZE
 from ..kernels.sampson import measure_parallax
 from ..linalg.graphs import connected_components, group_means
 from ..refinement import fit_baselines, iterate, solve_roughly
 
 
-def refit_panoramas(estimate: Estimate, *, always_calibrate: bool) -> Estimate:
+def refit_panoramas(estimate: Estimate) -> Estimate:
     """Solve and calibrate again, if some components were taken from one place."""
-    refinable = estimate.graph.lenses.refinable
+    refinable = estimate.graph.lenses.refinable & LENS
     panoramic = find_panoramas(estimate, refinable)
     if not panoramic.any():
         return estimate
     declared = estimate.freeing(np.zeros_like(refinable)).with_concentric(panoramic)
-    return self_calibrate(solve_roughly(declared), always=always_calibrate)
+    kept = tuple(each for each in estimate.findings if each.fault in ("zoom", "lens_model"))
+    return self_calibrate(solve_roughly(replace(declared, findings=kept)))
 
 
 def find_panoramas(estimate: Estimate, free: np.ndarray) -> np.ndarray:

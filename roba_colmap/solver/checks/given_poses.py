@@ -9,7 +9,8 @@ import numpy as np
 from .. import tuning
 from ..estimate import Estimate
 from ..graph.blocks import Intrinsics, Rotations
-from ..graph.view_graph import Lenses, ViewGraph
+from ..graph.lenses import LENS
+from ..graph.view_graph import ViewGraph
 from ..positioning.rays import most_rays_meet
 from ..problem.levenberg_marquardt import Settings, minimize
 from ..problem.parameters import Parameters
@@ -50,17 +51,17 @@ class GivenPoses:
         prior = RotationPriorTerm(frames, self.rig_from_world[frames])
         return replace(self, suspect=suspect, prior=prior)
 
-    def with_fitting_lenses(self, graph: ViewGraph, free: Lenses) -> ViewGraph | None:
+    def with_fitting_lenses(self, graph: ViewGraph) -> ViewGraph | None:
         """The graph with other lenses, if only those keep the matches from fitting the poses."""
-        links = replace(graph.select(graph.backbone), lenses=free)
-        if not free.refinable.any() or self.fit_pairs(links).mean() > tuning.MIN_GOOD_MODEL_SHARE:
+        links = graph.select(graph.backbone)
+        free = graph.lenses.exists & LENS
+        if not free.any() or self.fit_pairs(links).mean() > tuning.MIN_GOOD_MODEL_SHARE:
             return None
         rotations = Rotations.of(self.rig_from_world, free=False)
-        parameters = Parameters(rotations, Intrinsics.of(links).freeing(free.refinable))
+        parameters = Parameters(rotations, Intrinsics.of(links).freeing(free))
         settings = Settings(tuning.MAX_ROUGH_ITERATIONS, tuning.ROUGH_TOLERANCE)
         minimum = minimize(parameters, [PairTerm.of(links), IntrinsicsPrior()], settings)
         fitted = minimum.parameters[Intrinsics].graph
         if self.fit_pairs(fitted).mean() <= tuning.MIN_GOOD_MODEL_SHARE:
             return None
-        lenses = replace(graph.lenses, params=fitted.lenses.params)
-        return replace(graph, lenses=lenses, bearings=fitted.bearings)
+        return replace(graph, lenses=fitted.lenses, bearings=fitted.bearings)

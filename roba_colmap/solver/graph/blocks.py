@@ -1,4 +1,4 @@
-"""The parameter blocks of a view graph: the rotations of its frames, and its cameras' lenses."""
+"""The parameter blocks of a view graph: the rotations of its frames, and its cameras' calibration."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 from .. import tuning
 from ..linalg.rotations import exp
 from ..problem.parameters import Block
+from .lenses import LENS, MOUNT, PRINCIPAL_POINT
 from .view_graph import ViewGraph
 
 
@@ -30,32 +31,45 @@ class Rotations(Block):
 
 @dataclass(frozen=True)
 class Intrinsics(Block):
-    """How far each camera's lens differs from the declared one, in log focal length, k1 and k2."""
+    """How far each camera's calibration differs from the declared one. See `lenses.py`."""
 
-    declared: ViewGraph  # Only its images, lenses and bearings matter.
-    changes: np.ndarray  # (cameras, 3)
+    declared: ViewGraph  # Only its images, cameras and bearings matter.
+    changes: np.ndarray  # (cameras, 8)
     free: np.ndarray
 
     @staticmethod
     def of(graph: ViewGraph) -> Intrinsics:
-        """The graph's own lenses, all fixed."""
-        shape = graph.lenses.params.shape
+        """The graph's own, all fixed."""
+        shape = graph.lenses.refinable.shape
         return Intrinsics(graph, np.zeros(shape), np.zeros(shape, bool))
 
     @cached_property
     def graph(self) -> ViewGraph:
-        """The declared graph, seen through the changed lenses."""
-        if not self.changes.any():
-            return self.declared
-        params = self.declared.lenses.params + self.changes
-        params[:, 0] = self.declared.lenses.params[:, 0] * np.exp(self.changes[:, 0])
-        return self.declared.with_lens_params(params)
+        """The declared graph, seen through the changed cameras."""
+        graph = self.declared
+        if self.changes[:, ~MOUNT].any():
+            lenses = graph.lenses
+            params = lenses.params + self.changes[:, LENS]
+            params[:, 0] = lenses.params[:, 0] * np.exp(self.changes[:, 0])
+            shift_px = lenses.shift_px + params[:, :1] * self.changes[:, PRINCIPAL_POINT]
+            graph = graph.with_lenses(replace(lenses, params=params, shift_px=shift_px))
+        if self.changes[:, MOUNT].any():
+            turns = exp(self.changes[:, MOUNT])[graph.camera_of_image]
+            graph = replace(graph, cam_from_rig=turns @ graph.cam_from_rig)
+        return graph
 
     def applied_to(self, graph: ViewGraph) -> ViewGraph:
-        """Give these lenses to any selection of the declared graph's pairs."""
-        if graph.bearings is self.graph.bearings:
+        """Give these cameras to any selection of the declared graph's pairs."""
+        own = self.graph
+        if graph.lenses is own.lenses and graph.cam_from_rig is own.cam_from_rig:
             return graph
-        return replace(graph, lenses=self.graph.lenses, bearings=self.graph.bearings)
+        return replace(
+            graph,
+            bearings=own.bearings,
+            camera_of_image=own.camera_of_image,
+            lenses=own.lenses,
+            cam_from_rig=own.cam_from_rig,
+        )
 
     def freeing(self, free: np.ndarray) -> Intrinsics:
         """Free these parameters, and give all others their declared values back."""
@@ -64,7 +78,9 @@ class Intrinsics(Block):
         return Intrinsics(self.declared, self.changes * free, free)
 
     def plus(self, step: np.ndarray) -> Intrinsics:
-        return replace(self, changes=self.changes + step)
+        changes = self.changes + step
+        changes[:, PRINCIPAL_POINT] *= np.exp(-step[:, :1])  # Its unit is the new focal length.
+        return replace(self, changes=changes)
 
     def frames(self) -> np.ndarray:
         cameras = self.declared.camera_of_image

@@ -15,6 +15,7 @@ from ..kernels.keypoints import RADII, change_lenses, count_matches, mark_matche
 from ..kernels.matches import PairArrays
 from ..linalg import graphs
 from ..linalg.rotations import identities
+from .lenses import Lenses
 
 Reason = Literal["static", "contradicted", "unconfirmed", "distant"]
 
@@ -25,21 +26,6 @@ class Rejection(NamedTuple):
     reason: Reason
     pairs: np.ndarray  # (pairs, 2) image indices.
     num_matches: np.ndarray  # (pairs,)
-
-
-@dataclass(frozen=True)
-class Lenses:
-    """Radial models of the cameras: a ray lands f q (1 + k1 q² + k2 q⁴) pixels off centre.
-
-    Bearings come from the full camera models. These only turn angles into pixels, unless they
-    are being refined, which is allowed where they are exact.
-    """
-
-    params: np.ndarray  # (cameras, 3) float64: f in pixels, k1, k2.
-    perspective: np.ndarray  # (cameras,) bool: q is tan θ, else θ.
-    refinable: np.ndarray  # (cameras, 3) bool: the parameters that self-calibration may change.
-    guessed: np.ndarray  # (cameras,) bool: the focal length may be far off.
-    calibrated: np.ndarray  # (cameras,) bool: someone has measured it, so it is probably right.
 
 
 @dataclass(frozen=True)
@@ -55,7 +41,7 @@ class ViewGraph:
     camera_of_image: np.ndarray  # (images,) int32 indices into `lenses`.
     lenses: Lenses
     frame_of_image: np.ndarray  # (images,) int32. Each frame has one unknown rotation.
-    cam_from_rig: np.ndarray  # (images, 3, 3) float64, fixed.
+    cam_from_rig: np.ndarray  # (images, 3, 3) float64.
     gravity: np.ndarray | None = None  # (images, 3) unit vectors down, in the camera; or NaN.
     capture_order: np.ndarray | None = None  # (images,) the rank of each one's name.
     positions_m: np.ndarray | None = None  # (images, 3) as measured, say by GPS; or NaN.
@@ -109,6 +95,10 @@ class ViewGraph:
     def component_of_frame(self) -> np.ndarray:
         """(frames,) labels. Each component has its own free gauge."""
         return graphs.connected_components(self.num_frames, self.frame_pairs)
+
+    @cached_property
+    def images_per_camera(self) -> np.ndarray:
+        return np.bincount(self.camera_of_image, minlength=len(self.lenses))
 
     @cached_property
     def arrays(self) -> PairArrays:
@@ -181,7 +171,7 @@ class ViewGraph:
 
     def sum_by_camera(self, pair_values: np.ndarray) -> np.ndarray:
         by_image = self.sum_by_image(pair_values)
-        return np.bincount(self.camera_of_image, by_image, len(self.lenses.params))
+        return np.bincount(self.camera_of_image, by_image, len(self.lenses))
 
     def select(self, pairs: np.ndarray) -> ViewGraph:
         """The graph of the pairs in a mask or index array. It shares the large arrays."""
@@ -237,12 +227,11 @@ class ViewGraph:
             self.num_frames, self.frame_pairs, self.num_matches, tuning.DENSE_BACKBONE_DEGREE
         )
 
-    def with_lens_params(self, params: np.ndarray) -> ViewGraph:
+    def with_lenses(self, lenses: Lenses) -> ViewGraph:
         """The same pixels, seen through other lenses."""
-        graph = replace(
-            self, lenses=replace(self.lenses, params=params), bearings=np.empty_like(self.bearings)
-        )
-        lenses = self.arrays.lenses, graph.arrays.lenses
-        args = self.keypoint_offsets, *lenses, self.bearings, graph.bearings
+        graph = replace(self, lenses=lenses, bearings=np.empty_like(self.bearings))
+        shift_px = (lenses.shift_px - self.lenses.shift_px)[self.camera_of_image]
+        change = self.arrays.lenses, graph.arrays.lenses, shift_px
+        args = self.keypoint_offsets, *change, self.bearings, graph.bearings
         run(change_lenses, self.num_images, *args, work=len(self.bearings) // 2, scratch=RADII)
         return graph

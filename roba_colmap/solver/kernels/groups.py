@@ -1,7 +1,7 @@
 """Each group's normal equations as a dense matrix, with its points and centres eliminated.
 
 A group's unknowns come in triples: a centre for each member, perhaps a rotation for each but the
-first, and perhaps its lenses.
+first, and perhaps its lenses and their principal points.
 """
 
 import math
@@ -10,9 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import tuning
-from .algebra import Vec, add_scaled, cross, dot, lane, row, scale, set_lane, set_row
+from .algebra import (
+    Vec,
+    add_scaled,
+    apply,
+    cross,
+    dot,
+    lane,
+    matrix,
+    row,
+    scale,
+    set_lane,
+    set_row,
+)
 from .compiled import inline, kernel, routine, variable
-from .matches import lens_derivative, lens_of
+from .matches import lens_derivative, lens_of, principal_point_derivative
 from .triangulation import (
     LANES,
     Batch,
@@ -27,16 +39,16 @@ from .triangulation import (
 )
 
 _RUN = 16  # Rows are updated in runs of this many entries, which leaves no scalar remainder.
-_MAX_UNKNOWNS = 9 * tuning.GROUP_SIZE
+_MAX_UNKNOWNS = 12 * tuning.GROUP_SIZE
 _ROW_SIZE = (_MAX_UNKNOWNS // _RUN + 1) * _RUN + 8  # It is no power of two, for the cache's sake.
 GROUP = np.dtype(
     [
         ("gram", "f8", (_MAX_UNKNOWNS, _ROW_SIZE)),  # The upper triangle, then the gradient.
         ("coupling", "f8", (3, _ROW_SIZE)),  # Qᵀ J for one track.
-        ("triples", "i8", (3 * tuning.GROUP_SIZE,)),  # Where that is not zero.
-        ("is_listed", "u1", (3 * tuning.GROUP_SIZE,)),
-        ("own", "f8", (3, 2, 3)),  # One observation's derivatives by centre, rotation and lens.
-        ("own_triples", "i8", (3,)),
+        ("triples", "i8", (4 * tuning.GROUP_SIZE,)),  # Where that is not zero.
+        ("is_listed", "u1", (4 * tuning.GROUP_SIZE,)),
+        ("own", "f8", (4, 2, 3)),  # One observation's derivatives by each kind of triple.
+        ("own_triples", "i8", (4,)),
         ("cost", "f8", (tuning.GROUP_SIZE,)),  # Of each member.
     ],
     align=True,
@@ -61,12 +73,12 @@ def _combine(x: float, first: Vec, y: float, second: Vec) -> Vec:
 def _differentiate(
     group: Group, batch: Batch, slot: Any, i: int, views: Views, view: int, num_kinds: int
 ) -> None:
-    """Fill `own`, by the view's centre, and by its rotation and lens if they are unknowns."""
+    """Fill `own`, by the first kinds of: the view's centre, rotation, lens and principal point."""
     towards = lane(slot.towards, i)
     for coordinate in range(2):
         set_row(group.own[0], coordinate, by_centre(batch, slot, i, coordinate))
         set_row(group.own[1], coordinate, cross(lane(slot.slopes[coordinate], i), towards))
-    if num_kinds == 3:
+    if num_kinds > 2:
         optical_axis = row(views.cam_from_world[views.image[view]], 2)
         distance = math.sqrt(dot(towards, towards)) + 1e-30
         lens = lens_of(views.lenses, views.image[view])
@@ -74,6 +86,11 @@ def _differentiate(
         for coordinate in range(2):
             by_depth = dot(lane(slot.slopes[coordinate], i), optical_axis)
             set_row(group.own[2], coordinate, scale(by_depth, by_lens))
+        for coordinate in range(2 if num_kinds > 3 else 0):
+            cam_from_world = matrix(views.cam_from_world[views.image[view]])
+            by_bearing = apply(cam_from_world, scale(-distance, lane(slot.slopes[coordinate], i)))
+            bearing = apply(cam_from_world, scale(1.0 / distance, towards))
+            set_row(group.own[3], coordinate, principal_point_derivative(by_bearing, bearing, lens))
 
 
 @inline
@@ -167,6 +184,7 @@ def linearize_groups(
     views: Views,
     track_offsets: np.ndarray,
     lens_slot: np.ndarray,
+    num_lens_triples: int,
     errors_px: np.ndarray,
     out: GroupEquations,
 ) -> None:
@@ -176,7 +194,8 @@ def linearize_groups(
     group = scratch[2][0]
     size = lens_slot.shape[1]
     num_unknowns = out.gradients.shape[1]
-    num_kinds = 1 + (num_unknowns > 0) + (num_unknowns > 3 * (size - 1))
+    num_kinds = 1 + (num_unknowns > 0) + num_lens_triples
+    num_cameras = (num_unknowns // 3 - (size - 1)) // max(num_lens_triples, 1)
     last = 3 * size + num_unknowns
     for index in range(start, stop):
         for top in range(last):
@@ -202,6 +221,7 @@ def linearize_groups(
                     group.own_triples[0] = member
                     group.own_triples[1] = size + member - 1 if member else -1
                     group.own_triples[2] = 2 * size - 1 + lens_slot[index, member]
+                    group.own_triples[3] = group.own_triples[2] + num_cameras
                     _differentiate(group, batch, slot, i, views, view, num_kinds)
                     _add_observation(group, slot, i, num_kinds, last)
                     for triple in group.own_triples[:num_kinds]:

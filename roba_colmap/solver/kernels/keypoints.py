@@ -10,7 +10,9 @@ from .compiled import kernel, routine
 from .matches import BLOCK_SIZE, Lens, PairArrays, lens_of
 
 # For a block of keypoints, the steps from one bearing to another. `Lenses` defines q.
-RADII = np.dtype([(name, "f8", (BLOCK_SIZE,)) for name in ("sine", "z", "q", "distorted", "gain")])
+RADII = np.dtype(
+    [(name, "f8", (BLOCK_SIZE,)) for name in ("x", "y", "z", "sine", "q", "distorted", "gain")]
+)
 Radii = Any  # One record of that type.
 
 
@@ -57,31 +59,49 @@ def _undistort(radii: Radii, count: int, k1: float, k2: float) -> None:
 
 
 @routine
-def _change_lens(radii: Radii, old: Lens, new: Lens, source: np.ndarray, out: np.ndarray) -> None:
-    """Each loop is short, and free of trigonometry for a perspective lens, so it vectorises."""
-    old_focal, old_k1, old_k2, perspective = old
-    focal, k1, k2, _ = new
-    count = len(source)
+def _project(radii: Radii, lens: Lens, bearings: np.ndarray) -> None:
+    """Fill `x` and `y`, in pixels from the principal point.
+
+    Each loop is short, and free of trigonometry for a perspective lens, so it vectorises.
+    """
+    focal_px, k1, k2, perspective = lens
+    count = len(bearings)
     for i in range(count):
-        radii.sine[i] = float(source[i, 0]) ** 2 + float(source[i, 1]) ** 2
-        radii.z[i] = source[i, 2]
+        radii.x[i] = bearings[i, 0]
+        radii.y[i] = bearings[i, 1]
+        radii.z[i] = bearings[i, 2]
     for i in range(count):
-        radii.sine[i] = math.sqrt(radii.sine[i]) + 1e-30
+        radii.sine[i] = math.sqrt(radii.x[i] ** 2 + radii.y[i] ** 2) + 1e-30
         radii.q[i] = radii.sine[i] / radii.z[i]
     for i in range(0 if perspective else count):
         radii.q[i] = math.atan2(radii.sine[i], radii.z[i])
     for i in range(count):
         q = radii.q[i]
-        radii.distorted[i] = old_focal / focal * q * (1.0 + q * q * (old_k1 + old_k2 * q * q))
+        gain = focal_px * q * (1.0 + q * q * (k1 + k2 * q * q)) / radii.sine[i]
+        radii.x[i] *= gain
+        radii.y[i] *= gain
+
+
+@routine
+def _unproject(radii: Radii, lens: Lens, shift_px: np.ndarray, out: np.ndarray) -> None:
+    """From `x` and `y`, after the principal point has shifted."""
+    focal_px, k1, k2, perspective = lens
+    shift_x = shift_px[0]
+    shift_y = shift_px[1]
+    count = len(out)
+    for i in range(count):
+        radii.x[i] = (radii.x[i] - shift_x) * (1.0 / focal_px)
+        radii.y[i] = (radii.y[i] - shift_y) * (1.0 / focal_px)
+        radii.distorted[i] = math.sqrt(radii.x[i] ** 2 + radii.y[i] ** 2) + 1e-30
     _undistort(radii, count, k1, k2)
     for i in range(count):
         radii.z[i] = 1.0 / math.sqrt(1.0 + radii.q[i] ** 2)
-        radii.gain[i] = radii.q[i] * radii.z[i] / radii.sine[i]
+        radii.gain[i] = radii.q[i] * radii.z[i] / radii.distorted[i]
     for i in range(0 if perspective else count):
         radii.z[i] = math.cos(radii.q[i])
-        radii.gain[i] = math.sin(radii.q[i]) / radii.sine[i]
+        radii.gain[i] = math.sin(radii.q[i]) / radii.distorted[i]
     for i in range(count):
-        set_row(out, i, (radii.gain[i] * source[i, 0], radii.gain[i] * source[i, 1], radii.z[i]))
+        set_row(out, i, (radii.gain[i] * radii.x[i], radii.gain[i] * radii.y[i], radii.z[i]))
 
 
 @kernel
@@ -92,6 +112,7 @@ def change_lenses(
     keypoint_offsets: np.ndarray,
     old_lenses: np.ndarray,
     new_lenses: np.ndarray,
+    shift_px: np.ndarray,
     old_bearings: np.ndarray,
     new_bearings: np.ndarray,
 ) -> None:
@@ -99,11 +120,13 @@ def change_lenses(
     for image in range(start, stop):
         old = lens_of(old_lenses, image)
         new = lens_of(new_lenses, image)
+        is_same = old[0] == new[0] and old[1] == new[1] and old[2] == new[2] and old[3] == new[3]
+        is_same &= shift_px[image, 0] == 0.0 and shift_px[image, 1] == 0.0
         for first in range(keypoint_offsets[image], keypoint_offsets[image + 1], BLOCK_SIZE):
             last = min(first + BLOCK_SIZE, keypoint_offsets[image + 1])
-            if old[0] == new[0] and old[1] == new[1] and old[2] == new[2]:
+            if is_same:
                 for i in range(first, last):
                     set_row(new_bearings, i, row(old_bearings, i))
             else:
-                source = old_bearings[first:last]
-                _change_lens(scratch[0], old, new, source, new_bearings[first:last])
+                _project(scratch[0], old, old_bearings[first:last])
+                _unproject(scratch[0], new, shift_px[image], new_bearings[first:last])

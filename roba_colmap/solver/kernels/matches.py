@@ -39,7 +39,9 @@ RESIDUAL = 2
 ROTATION = 3
 LENS1 = 6
 LENS2 = 9
-NUM_ROWS = 12
+PRINCIPAL_POINT1 = 12  # Each of these has two rows, and a third of zeros.
+PRINCIPAL_POINT2 = 15
+NUM_ROWS = 18
 
 BLOCK = np.dtype(
     [
@@ -205,8 +207,8 @@ def linearize(block: Block, count: int, geometry: Geometry) -> None:
 
 
 @inline
-def lens_derivative(by_depth: float, z: float, lens: Lens) -> Vec:
-    """By log focal length, k1 and k2, for a pixel radius of f q (1 + k1 q² + k2 q⁴)."""
+def _radial_terms(z: float, lens: Lens) -> tuple[float, float, float, float]:
+    """For a ray with z = cos θ: q², θ / sin θ, and the distorted radius over q and its slope."""
     _, k1, k2, perspective = lens
     # q is tan θ or θ. The series for θ² and θ / sin θ hold to 3 % at 90°, and vectorise.
     h = 1.0 - z
@@ -214,8 +216,29 @@ def lens_derivative(by_depth: float, z: float, lens: Lens) -> Vec:
     stretch = 1.0 + h * (1 / 3 + h * (2 / 15 + h * 2 / 35))
     q2 = 1.0 / max(z * z, 1e-4) - 1.0 if perspective else angle2
     slope = max(1.0 + q2 * (3.0 * k1 + 5.0 * k2 * q2), 0.1)
-    gain = by_depth * (z if perspective else stretch) / slope
-    return gain * (1.0 + q2 * (k1 + k2 * q2)), gain * q2, gain * q2 * q2
+    return q2, stretch, 1.0 + q2 * (k1 + k2 * q2), slope
+
+
+@inline
+def lens_derivative(by_depth: float, z: float, lens: Lens) -> Vec:
+    """By log focal length, k1 and k2, for a pixel radius of f q (1 + k1 q² + k2 q⁴)."""
+    q2, stretch, distortion, slope = _radial_terms(z, lens)
+    gain = by_depth * (z if lens[3] else stretch) / slope
+    return gain * distortion, gain * q2, gain * q2 * q2
+
+
+@inline
+def principal_point_derivative(by_bearing: Vec, bearing: Vec, lens: Lens) -> Vec:
+    """By its two coordinates in focal lengths, from the derivative by a bearing in its camera.
+
+    A pixel's move turns the ray by different amounts along its radius and across it.
+    """
+    x, y, z = bearing
+    _, stretch, distortion, slope = _radial_terms(z, lens)
+    across = (z if lens[3] else 1.0 / stretch) / max(distortion, 0.1)
+    along = (z * z if lens[3] else 1.0) / slope
+    radial = by_bearing[2] * (along - across * z) / (x * x + y * y + 1e-6)
+    return radial * x - across * by_bearing[0], radial * y - across * by_bearing[1], 0.0
 
 
 @routine
@@ -234,7 +257,25 @@ def linearize_lenses(block: Block, count: int, geometry: Geometry) -> None:
     for i in range(padded(count)):
         by_depth = block.gain[i] * dot(cross(t, lane(block.move_a, i)), axis2)
         z = dot(lane(block.move_b, i), axis2)
-        set_lane(block.rows[LENS2:], i, lens_derivative(by_depth, z, geometry.lens2))
+        set_lane(
+            block.rows[LENS2:PRINCIPAL_POINT1], i, lens_derivative(by_depth, z, geometry.lens2)
+        )
+
+
+@routine
+def linearize_principal_points(block: Block, count: int, geometry: Geometry) -> None:
+    """After `linearize`, fill the derivatives by both principal points."""
+    t = geometry.baseline
+    cam2_from_cam1 = transpose(geometry.cam1_from_cam2)
+    for i in range(padded(count)):
+        by_a = scale(block.gain[i], cross(lane(block.move_b, i), t))
+        derivative = principal_point_derivative(by_a, lane(block.move_a, i), geometry.lens1)
+        set_lane(block.rows[PRINCIPAL_POINT1:PRINCIPAL_POINT2], i, derivative)
+    for i in range(padded(count)):
+        by_b = apply(cam2_from_cam1, scale(block.gain[i], cross(t, lane(block.move_a, i))))
+        b = apply(cam2_from_cam1, lane(block.move_b, i))
+        derivative = principal_point_derivative(by_b, b, geometry.lens2)
+        set_lane(block.rows[PRINCIPAL_POINT2:], i, derivative)
 
 
 @routine
@@ -310,7 +351,7 @@ def favour_typical_parallax(block: Block, count: int, geometry: Geometry) -> Non
 @routine
 def clear_gram(block: Block, num_rows: int) -> None:
     for i in range(num_rows):
-        for j in range(NUM_ROWS):
+        for j in range(num_rows):
             block.gram[i, j] = 0.0
 
 

@@ -28,7 +28,7 @@ from .compiled import inline, kernel, routine, variable
 from .matches import (
     BLOCK_SIZE,
     LENS1,
-    NUM_ROWS,
+    PRINCIPAL_POINT1,
     RESIDUAL,
     ROTATION,
     Block,
@@ -44,6 +44,7 @@ from .matches import (
     lens_of,
     linearize,
     linearize_lenses,
+    linearize_principal_points,
     share_above,
     soft_median,
     weigh,
@@ -60,7 +61,7 @@ class PairFits(NamedTuple):
 
 
 class PairEquations(NamedTuple):
-    """For the d = 3 unknowns δ1 - δ2 in the world frame, or d = 9 with both lenses."""
+    """For δ1 - δ2 in the world frame: d = 3, or 9 with the lenses, or 15 with principal points."""
 
     hessians: np.ndarray  # (pairs, d, d)
     gradients: np.ndarray  # (pairs, d)
@@ -219,8 +220,10 @@ def linearize_pairs(
                 if concentric:
                     geometry = _with_baseline(geometry, IDENTITY[axis])
                 linearize(block, count, geometry)
-                if num_rows == NUM_ROWS:
+                if num_rows > LENS1:
                     linearize_lenses(block, count, geometry)
+                if num_rows > PRINCIPAL_POINT1:
+                    linearize_principal_points(block, count, geometry)
                 if index == 0 and not concentric:
                     median_px = soft_median(block, count, median_px)
                 num_inliers += count_within(block, count, inlier_px)

@@ -142,7 +142,7 @@ def _rejoined(
     tree = np.append(best.tree[best.tree != cut], pair)
     rare = best.reading.estimate.intrinsics.applied_to(best.trust.rare_graph)
     joining = crossing & ~best.agrees & confirmed_by_tree(rare, tree)
-    held = replace(rare.lenses, refinable=np.zeros_like(rare.lenses.refinable))  # That is faster.
+    held = rare.lenses.held()  # That is faster.
     core = replace(rare.select(joining | (best.agrees & ~crossing)), lenses=held)
     rival = Candidate(best.trust, Reading.of(solve(core), best.graph))
     holds = rival.agrees[pair] and rival.agrees[tree].sum() >= best.agrees[best.tree].sum()

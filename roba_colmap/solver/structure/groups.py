@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .reconstruction import Reconstruction
+from .tracks import Tracks
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,13 @@ class Groups:
         np.put_along_axis(cameras, self.lens_slot, of_member, axis=1)
         return cameras
 
-    def log_residuals(self) -> np.ndarray:
-        """(cameras,) the mean logarithm of their views' median errors, or 0 without any."""
-        model = self.reconstruction
-        seeing = model.num_observations > 0
-        cameras = model.graph.camera_of_image[model.image_of_view[seeing]]
-        count = len(model.graph.lenses.params)
-        totals = np.bincount(cameras, np.log(model.median_px[seeing]), count)
-        return totals / np.maximum(np.bincount(cameras, minlength=count), 1)
+    def keep_tracks(self, kept: np.ndarray) -> Groups:
+        """Only those in a (tracks,) mask."""
+        tracks = self.reconstruction.tracks
+        group = np.repeat(np.arange(len(self.lens_slot)), np.diff(self.track_offsets))
+        rows = tracks.of_observations(kept)
+        rest = Tracks.of(
+            tracks.lengths[kept], tracks.view[rows], tracks.keypoint[rows], group[kept]
+        )
+        model = replace(self.reconstruction, tracks=replace(rest, share=tracks.share[rows]))
+        return Groups(model, np.r_[0, np.cumsum(kept)][self.track_offsets], self.lens_slot)

@@ -12,12 +12,14 @@ import numpy as np
 
 from ...support.threads import run
 from ..graph.blocks import Intrinsics, Rotations
+from ..graph.lenses import MOUNT
 from ..kernels.groups import GROUP, GroupEquations, linearize_groups
 from ..linalg.rotations import exp
 from ..problem.parameters import Parameters
 from ..problem.summands import Summands, Unknowns
 from ..problem.term import Linearization
 from ..structure.groups import Groups
+from .camera_unknowns import has_free_mounts, lens_columns, num_lens_triples, with_mounts
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class GroupTerm:
             linearize_groups,
             count,
             *args,
+            num_lens_triples(parameters),
             errors_px,
             out,
             work=10 * len(errors_px),
@@ -54,12 +57,19 @@ class GroupTerm:
         model = model.with_errors(errors_px)
         weights = np.full(count, self.sigma_px**-2)
         summands = Summands(unknowns, out.hessians, out.gradients, weights)
+        gains = out.centre_gains
+        rotations = cam_from_world[groups.members]
+        mounts = parameters.columns(Intrinsics)[:, MOUNT][groups.cameras]
+        if has_free_mounts(parameters):
+            summands, gains = with_mounts(summands, gains, rotations, groups.lens_slot, mounts)
 
         def term_after(step: np.ndarray) -> GroupTerm:
-            shifts = summands.back_substitute(out.centre_gains, step)
+            shifts = summands.back_substitute(gains, step)
             centres = model.centres.reshape(count, -1, 3) + shifts.reshape(count, -1, 3)
             # The equations hold each group's first member still, so the group turns with it.
             turns = step[parameters.columns(Rotations)[unknowns.frames[:, 0]]]
+            first_mount = mounts[np.arange(count), groups.lens_slot[:, 0]]
+            turns += np.einsum("gji,gj->gi", rotations[:, 0], step[first_mount])
             moved = replace(model, centres=(centres @ exp(turns)).reshape(-1, 3))
             return replace(self, groups=replace(groups, reconstruction=moved))
 
@@ -70,6 +80,4 @@ class GroupTerm:
         if not any(block.free.any() for block in parameters.blocks):
             frames = frames[:, :1]
         unknowns = Unknowns.differences(parameters.columns(Rotations), frames)
-        if parameters[Intrinsics].free.any():
-            return unknowns.followed_by(parameters.columns(Intrinsics)[self.groups.cameras])
-        return unknowns
+        return unknowns.followed_by(lens_columns(parameters, self.groups.cameras))

@@ -1,4 +1,4 @@
-"""A weak Gaussian prior that keeps free lenses near the declared ones."""
+"""A weak Gaussian prior that keeps a free calibration near the declared one."""
 
 from dataclasses import dataclass
 

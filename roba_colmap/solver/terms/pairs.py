@@ -13,6 +13,7 @@ import numpy as np
 from ...support.threads import run
 from .. import tuning
 from ..graph.blocks import Intrinsics, Rotations
+from ..graph.lenses import MOUNT
 from ..graph.view_graph import ViewGraph
 from ..kernels.losses import geman_mcclure_weight
 from ..kernels.matches import BLOCK, MIN_SCALE_PX
@@ -21,6 +22,7 @@ from ..linalg.robust import SIGMA_PER_SOFT_MEDIAN, weighted_median
 from ..problem.parameters import Parameters
 from ..problem.summands import Summands, Unknowns
 from ..problem.term import Linearization
+from .camera_unknowns import has_free_mounts, lens_columns, num_lens_triples, with_mounts
 
 
 @dataclass(frozen=True)
@@ -80,9 +82,9 @@ class PairTerm:
         intrinsics = parameters[Intrinsics]
         graph = intrinsics.applied_to(self.graph)
         unknowns = Unknowns.differences(parameters.columns(Rotations), graph.frame_pairs)
-        if intrinsics.free.any():
+        if num_lens_triples(parameters):
             cameras = graph.camera_of_image[graph.pairs]
-            unknowns = unknowns.followed_by(parameters.columns(Intrinsics)[cameras])
+            unknowns = unknowns.followed_by(lens_columns(parameters, cameras))
 
         count, size = unknowns.plus.shape
         fits = PairFits(*(field.copy() for field in self.fits))
@@ -100,10 +102,17 @@ class PairTerm:
         term = replace(self, fits=fits, noise_px=noise_px, history_px=(*self.history_px, noise_px))
         weights = term.weights * self.shares / term.sigma_px**2
         summands = Summands(unknowns, out.hessians, out.gradients, weights)
+        gains = out.baseline_gains
+        if has_free_mounts(parameters):
+            slot = np.tile([0, 1], (count, 1))
+            mounts = parameters.columns(Intrinsics)[:, MOUNT][graph.camera_of_image[graph.pairs]]
+            summands, gains = with_mounts(
+                summands, gains, cam_from_world[graph.pairs], slot, mounts
+            )
 
         def term_after(step: np.ndarray) -> PairTerm:
             baselines = fits.baselines.copy()
-            steps = summands.back_substitute(out.baseline_gains, step)
+            steps = summands.back_substitute(gains, step)
             run(move_baselines, count, steps, baselines, work=count)
             return replace(term, fits=fits._replace(baselines=baselines))
 

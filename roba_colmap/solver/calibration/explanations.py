@@ -1,0 +1,99 @@
+"""The ways in which a camera may not be as declared. Each is a set of freed parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import tuning
+from ..estimate import Estimate, Fault
+from ..graph.blocks import Intrinsics
+from ..graph.lenses import DISTORTION, LENS, MOUNT, PRINCIPAL_POINT
+
+
+@dataclass(frozen=True)
+class Explanation:
+    fault: Fault
+    min_gain: float  # The share by which it must lower residuals that it was not fitted on.
+    cameras: np.ndarray  # (cameras,) bool: those that it may concern.
+    apply: Callable[[Intrinsics, np.ndarray], Intrinsics]  # To the cameras in a mask.
+
+
+def wrong_lens(estimate: Estimate) -> Explanation:
+    return Explanation("lens", tuning.CLEAR_GAIN, _can_free(estimate, LENS), _freeing(LENS))
+
+
+def bent_mount(estimate: Estimate) -> Explanation:
+    return Explanation("mount", tuning.CLEAR_GAIN, _can_free(estimate, MOUNT), _freeing(MOUNT))
+
+
+def shifted_principal_point(estimate: Estimate) -> Explanation:
+    """This one and the next give cameras that some tools do not expect, so they need more."""
+    cameras = _can_free(estimate, PRINCIPAL_POINT)
+    if estimate.groups:  # With a camera for each image, groups would take long and add little.
+        cameras &= estimate.graph.images_per_camera > 1
+    apply = _freeing(LENS | PRINCIPAL_POINT)
+    return Explanation("principal_point", tuning.OVERWHELMING_GAIN, cameras, apply)
+
+
+def zoom(estimate: Estimate) -> Explanation:
+    """Groups depend on which images share a camera, so this must be found before they exist."""
+    graph = estimate.graph
+    cameras = graph.lenses.splittable & (graph.images_per_camera > 1) & (estimate.groups is None)
+    return Explanation("zoom", tuning.OVERWHELMING_GAIN, cameras, _split_by_image)
+
+
+def more_distortion(estimate: Estimate) -> Explanation:
+    lenses = estimate.graph.lenses
+    cameras = lenses.replaceable & ~lenses.exists[:, DISTORTION].all(axis=1)
+    return Explanation("lens_model", tuning.OVERWHELMING_GAIN, cameras, _with_both_radial_terms)
+
+
+def fisheye(estimate: Estimate) -> Explanation:
+    lenses = estimate.graph.lenses
+    cameras = lenses.replaceable & lenses.perspective
+    return Explanation("lens_model", tuning.OVERWHELMING_GAIN, cameras, _as_fisheye)
+
+
+def _can_free(estimate: Estimate, parameters: np.ndarray) -> np.ndarray:
+    """(cameras,) bool."""
+    return np.any(estimate.graph.lenses.refinable & parameters & ~estimate.intrinsics.free, axis=1)
+
+
+def _freeing(parameters: np.ndarray) -> Callable[[Intrinsics, np.ndarray], Intrinsics]:
+    def apply(intrinsics: Intrinsics, cameras: np.ndarray) -> Intrinsics:
+        wanted = intrinsics.declared.lenses.refinable & np.outer(cameras, parameters)
+        return intrinsics.freeing(intrinsics.free | wanted)
+
+    return apply
+
+
+def _split_by_image(intrinsics: Intrinsics, cameras: np.ndarray) -> Intrinsics:
+    """A camera keeps its first image. The others get copies of it, after all the old cameras."""
+    intrinsics = _freeing(LENS)(intrinsics, cameras)
+    graph = intrinsics.declared
+    leaves = cameras[graph.camera_of_image]
+    leaves[np.unique(graph.camera_of_image, return_index=True)[1]] = False
+    copied = np.r_[np.arange(len(cameras)), graph.camera_of_image[leaves]]
+    camera_of_image = graph.camera_of_image.copy()
+    camera_of_image[leaves] = np.arange(len(cameras), len(copied))
+    split = replace(graph, camera_of_image=camera_of_image, lenses=graph.lenses.take(copied))
+    return Intrinsics(split, intrinsics.changes[copied], intrinsics.free[copied])
+
+
+def _with_both_radial_terms(intrinsics: Intrinsics, cameras: np.ndarray) -> Intrinsics:
+    lenses = intrinsics.declared.lenses
+    added = np.outer(cameras, DISTORTION)
+    wider = replace(lenses, exists=lenses.exists | added, refinable=lenses.refinable | added)
+    declared = replace(intrinsics.declared, lenses=wider)
+    return _freeing(LENS)(replace(intrinsics, declared=declared), cameras)
+
+
+def _as_fisheye(intrinsics: Intrinsics, cameras: np.ndarray) -> Intrinsics:
+    """They start as equidistant lenses, with the focal lengths that they have now."""
+    wider = _with_both_radial_terms(intrinsics, cameras)
+    lenses = wider.declared.lenses
+    params = np.where(cameras[:, None], intrinsics.graph.lenses.params * [1, 0, 0], lenses.params)
+    lenses = replace(lenses, params=params, perspective=lenses.perspective & ~cameras)
+    changes = wider.changes * ~np.outer(cameras, LENS)
+    return Intrinsics(wider.declared.with_lenses(lenses), changes, wider.free)

@@ -1,0 +1,77 @@
+"""The one test of an explanation: it must fit observations that it was not fitted on better.
+
+With a million matches any parameter is significant, and freeing a right one does harm, because it
+absorbs whatever else is unmodelled. So the test asks by how much the residuals fall.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import tuning
+from ..estimate import Estimate
+from ..refinement import fit_baselines, iterate
+from ..terms.pairs import PairTerm
+from .explanations import Explanation
+
+
+class Gain(NamedTuple):
+    """The share by which the residuals fall."""
+
+    overall: float
+    of_cameras: np.ndarray  # (cameras,) of the simpler estimate.
+
+    def supports(self, explanation: Explanation) -> np.ndarray:
+        """(cameras,) bool. A camera's own gain is noisier, so it needs more to count by itself."""
+        together = self.overall >= explanation.min_gain
+        together &= self.of_cameras >= explanation.min_gain / 2
+        return explanation.cameras & (together | (self.of_cameras >= tuning.GAIN_OF_ONE_CAMERA))
+
+
+def confirm(
+    explanation: Explanation, simpler: Estimate, trial: Estimate
+) -> tuple[np.ndarray, Gain]:
+    """The (cameras,) that the explanation holds for. What fails even in its own fit is not tested."""
+    gain = measure_gain(simpler, trial)
+    if (cameras := gain.supports(explanation)).any():
+        gain = measure_gain(_on_unseen_half(simpler), _on_unseen_half(trial))
+        cameras &= gain.supports(explanation)
+    return cameras, gain
+
+
+def measure_gain(simpler: Estimate, trial: Estimate) -> Gain:
+    """In the groups' residuals if there are any, and else in the pairs'."""
+    images, weights, before = _log_residuals(simpler)
+    falls = weights * (before - _log_residuals(trial)[2])
+    cameras = simpler.graph.camera_of_image[images]
+    count = len(simpler.graph.lenses)
+    of_cameras = np.bincount(cameras, falls, count) / np.bincount(cameras, weights, count).clip(1)
+    return Gain(float(-np.expm1(-falls.sum() / weights.sum())), -np.expm1(-of_cameras))
+
+
+def _log_residuals(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each view of a group, or each end of a pair: its image, its count and its residual."""
+    if estimate.groups:
+        model = estimate.groups.reconstruction
+        return model.image_of_view, model.num_observations, np.log(model.median_px)
+    graph = estimate.graph
+    return graph.pairs.ravel(), graph.num_matches.repeat(2), estimate.pairs.log_residuals.repeat(2)
+
+
+def _on_unseen_half(estimate: Estimate) -> Estimate:
+    """Fit it to one half of the observations, and only the private unknowns to the other."""
+    fitted = iterate(_half(estimate, 0), tuning.NUM_TRIAL_ITERATIONS)
+    unseen = replace(_half(estimate, 1), rig_from_world=fitted.rig_from_world)
+    return fit_baselines(unseen.with_intrinsics(fitted.intrinsics), tuning.NUM_TRIAL_ITERATIONS)
+
+
+def _half(estimate: Estimate, parity: int) -> Estimate:
+    """Every other match of the pairs, and every other track of the groups."""
+    graph = estimate.graph
+    graph = graph.keep_matches(np.arange(graph.total_matches) % 2 == parity)
+    pairs: PairTerm = replace(estimate.pairs, graph=graph, history_px=())
+    groups = estimate.groups
+    if groups:
+        groups = groups.keep_tracks(np.arange(groups.track_offsets[-1]) % 2 == parity)
+    return replace(estimate, pairs=pairs.select(graph.num_matches > 0), groups=groups, summands=())

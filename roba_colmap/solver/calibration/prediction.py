@@ -1,0 +1,80 @@
+"""What freeing more of the calibration would do, to first order.
+
+One linearisation serves every set of parameters, so that a right calibration costs no trial.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import tuning
+from ..estimate import Estimate
+from ..graph.blocks import Intrinsics, Rotations
+from ..graph.lenses import PRINCIPAL_POINT
+from ..problem.layout import plan_layout
+from ..problem.normal_equations import NormalEquations
+from ..problem.term import Linearization
+from ..refinement import terms_of
+
+
+class Step(NamedTuple):
+    gain: float  # About the share by which the residuals would fall.
+    turns_rad: np.ndarray  # (frames, 3)
+    changes: np.ndarray  # (cameras, 8)
+
+
+class Prediction:
+    def __init__(self, estimate: Estimate) -> None:
+        self.estimate = estimate
+        self._steps: dict[bytes, Step] = {}
+
+    def of(self, intrinsics: Intrinsics) -> Step:
+        """For the estimate's own cameras with more free parameters, or for split ones."""
+        if len(intrinsics.free) == len(self.estimate.intrinsics.free):
+            return self.freeing(intrinsics.free)
+        split = self.estimate.with_intrinsics(intrinsics)
+        return self._beyond_convergence(_first_step(split, _linearized(split)))
+
+    def freeing(self, free: np.ndarray) -> Step:
+        """For a (cameras, 8) mask, beside the parameters that are free already."""
+        return self._beyond_convergence(self._step(free))
+
+    def _beyond_convergence(self, step: Step) -> Step:
+        """A rough solve leaves a step of its own, which no explanation may take credit for."""
+        own = self._step(self.estimate.intrinsics.free)
+        return step._replace(gain=step.gain - own.gain, turns_rad=step.turns_rad - own.turns_rad)
+
+    def _step(self, free: np.ndarray) -> Step:
+        free = free | self.estimate.intrinsics.free
+        if (key := free.tobytes()) not in self._steps:
+            freed = replace(self.estimate, intrinsics=self.estimate.intrinsics.freeing(free))
+            self._steps[key] = _first_step(freed, self._linearizations)
+        return self._steps[key]
+
+    @cached_property
+    def _linearizations(self) -> list[Linearization]:
+        free = self.estimate.intrinsics.free | predictable(self.estimate)
+        return _linearized(self.estimate.freeing(free))
+
+
+def predictable(estimate: Estimate) -> np.ndarray:
+    """(cameras, 8) bool. With groups, the principal points of single images are too costly."""
+    graph = estimate.graph
+    is_costly = (graph.images_per_camera == 1) & (estimate.groups is not None)
+    return graph.lenses.exists & ~np.outer(is_costly, PRINCIPAL_POINT)
+
+
+def _linearized(estimate: Estimate) -> list[Linearization]:
+    return [term.linearize(estimate.parameters) for term in terms_of(estimate)]
+
+
+def _first_step(estimate: Estimate, linearizations: list[Linearization]) -> Step:
+    parameters = estimate.parameters
+    quadratics = [each.quadratic for each in linearizations]
+    equations = NormalEquations(plan_layout(parameters, quadratics), quadratics)
+    gradient = equations.gradient()
+    step = -equations.solve(gradient, 0.01, tuning.MAX_PREDICTION_ITERATIONS)
+    gain = -(step @ gradient) / sum(each.num_residuals for each in linearizations)
+    return Step(gain, step[parameters.columns(Rotations)], step[parameters.columns(Intrinsics)])

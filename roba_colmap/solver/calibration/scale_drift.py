@@ -1,0 +1,40 @@
+"""How far the scale along a path depends on the lenses.
+
+A lens that is slightly off makes each baseline a little longer or shorter than the last. Along a
+video that adds up, while the residuals hardly change.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .. import tuning
+from ..estimate import Estimate
+from ..graph.lenses import LENS
+from ..linalg.graphs import outside_majority
+from ..refinement import solve_roughly
+from .significance import excess
+
+
+def scale_disagreement(estimate: Estimate) -> float:
+    """The factor by which the baselines of one stretch grow against those of another, if the fixed
+    lenses are freed. It is 1 if the matches ask for no other lenses."""
+    sensitivity = estimate.sensitivity
+    if sensitivity is None or not np.any(excess(estimate, sensitivity.lens_changes) > 1.0):
+        return 1.0
+    if not (links := estimate.links):
+        return 1.0
+    core = estimate.select(np.isin(estimate.graph.pair_index, links.graph.pair_index))
+    core = replace(core, pairs=replace(core.pairs, history_px=()))
+    free = estimate.intrinsics.free | (estimate.graph.lenses.exists & LENS)
+    if not (other := solve_roughly(core.freeing(free)).links):
+        return 1.0
+    _, own, theirs = np.intersect1d(
+        links.graph.pair_index, other.graph.pair_index, return_indices=True
+    )
+    component = estimate.component_of_frame[links.graph.frame_pairs[own, 0]]
+    growth = np.log(other.baselines.lengths[theirs] / links.baselines.lengths[own])
+    largest = ~outside_majority(component, np.zeros_like(component))
+    if not largest.any():
+        return 1.0
+    return float(np.exp(np.ptp(np.quantile(growth[largest], tuning.SCALE_QUANTILES))))

@@ -1,0 +1,99 @@
+"""Fit an explanation, and keep it for the cameras that it holds for."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .. import tuning
+from ..estimate import Estimate, Evidence, Fault, Finding
+from ..graph.lenses import LENS
+from ..initial.start import average_rotations
+from ..refinement import iterate, solve_roughly
+from .explanations import Explanation, wrong_lens
+from .focal_search import search_focal_lengths
+from .held_out import confirm, measure_gain
+from .significance import excess, measure_significance, typical
+
+
+def try_explanation(estimate: Estimate, explanation: Explanation) -> Estimate | None:
+    trial = _fitted(estimate, explanation, explanation.cameras)
+    cameras, gain = confirm(explanation, estimate, trial)
+    if not cameras.any():
+        return None
+    if not np.array_equal(cameras, explanation.cameras):
+        trial = _fitted(estimate, explanation, cameras)
+    images = cameras[estimate.graph.camera_of_image]
+    return with_finding(trial, explanation.fault, images, "held_out", gain.overall)
+
+
+def try_lenses(estimate: Estimate) -> Estimate:
+    """Beside the test, an option or a significant change can call for a lens. It must be determined."""
+    explanation = wrong_lens(estimate)
+    lenses = estimate.graph.lenses
+    trial = _with_free_lenses(estimate, explanation)
+    gain = measure_gain(estimate, trial)
+    has_moved = ~lenses.measured * excess(trial, trial.intrinsics.changes).max(axis=1)
+    if gain.supports(explanation).any() or typical(estimate, has_moved) > 1.0:
+        trial = _restart_if_far(solve_roughly(trial))
+        gain = measure_gain(estimate, trial)
+
+    found = measure_significance(trial)
+    rest = replace(explanation, cameras=explanation.cameras & ~found.moved)
+    confirmed, held_out = confirm(rest, estimate, trial)
+    wanted = lenses.demanded | (lenses.refinable & (confirmed | found.moved)[:, None])
+    freed = wanted & found.determined & LENS & ~estimate.intrinsics.free
+    free = estimate.intrinsics.free | freed
+    if np.array_equal(free, trial.intrinsics.free):
+        estimate = trial
+    elif freed.any():
+        estimate = solve_roughly(trial.freeing(free))
+
+    camera_of_image = estimate.graph.camera_of_image
+    reasons: list[tuple[np.ndarray, Evidence, float]] = [
+        (found.moved, "significant", gain.overall),
+        (confirmed, "held_out", held_out.overall),
+        (~found.moved & ~confirmed, "option", gain.overall),
+    ]
+    for cameras, evidence, share in reasons:
+        images = (cameras & freed.any(axis=1))[camera_of_image]
+        estimate = with_finding(estimate, "lens", images, evidence, share)
+    undetermined = found.has_open_focal_length & ~free[:, LENS].any(axis=1)
+    return replace(estimate, undetermined=undetermined[camera_of_image])
+
+
+def with_finding(
+    estimate: Estimate, fault: Fault, images: np.ndarray, evidence: Evidence, gain: float
+) -> Estimate:
+    if not images.any():
+        return estimate
+    return replace(estimate, findings=(*estimate.findings, Finding(fault, images, evidence, gain)))
+
+
+def _fitted(estimate: Estimate, explanation: Explanation, cameras: np.ndarray) -> Estimate:
+    """A trial has iterations of its own, as most are thrown away."""
+    trial = estimate.with_intrinsics(explanation.apply(estimate.intrinsics, cameras))
+    trial = solve_roughly(trial)
+    if trial.groups or measure_gain(estimate, trial).overall < explanation.min_gain / 2:
+        return trial
+    return _better_of(trial, trial)
+
+
+def _with_free_lenses(fixed: Estimate, explanation: Explanation) -> Estimate:
+    """A few steps from where they are, or from where a search puts them if that fits better."""
+    intrinsics = explanation.apply(fixed.intrinsics, explanation.cameras)
+    freed = iterate(fixed.with_intrinsics(intrinsics), tuning.NUM_TRIAL_ITERATIONS)
+    if fixed.groups or fixed.intrinsics.free[:, LENS].any() or fixed.fits.concentric.any():
+        return freed
+    searched = search_focal_lengths(intrinsics, fixed.graph)
+    return _better_of(freed, fixed.with_intrinsics(searched)) if searched else freed
+
+
+def _restart_if_far(freed: Estimate) -> Estimate:
+    change = np.quantile(np.abs(freed.intrinsics.changes[:, 0]), 0.75)
+    return freed if freed.groups or change < tuning.RESTART_CHANGE else _better_of(freed, freed)
+
+
+def _better_of(known: Estimate, other: Estimate) -> Estimate:
+    """Wrong cameras can leave rotations in a wrong minimum, so average afresh with the other's."""
+    found = solve_roughly(other.restarted(average_rotations(other.graph)))
+    return found if found.cost < known.cost else known

@@ -1,0 +1,63 @@
+"""How the cameras' calibration enters the terms that compare bearings."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..graph.blocks import Intrinsics
+from ..graph.lenses import LENS, MOUNT, PRINCIPAL_POINT
+from ..problem.parameters import Parameters
+from ..problem.summands import Summands
+
+
+def num_lens_triples(parameters: Parameters) -> int:
+    """Kernels differentiate by triples: by the lens, and then by the principal point and nothing."""
+    free = parameters[Intrinsics].free.any(axis=0)
+    return 2 if free[PRINCIPAL_POINT].any() else int(free[LENS].any())
+
+
+def lens_columns(parameters: Parameters, cameras: np.ndarray) -> np.ndarray:
+    """(summands, triples, 3) for (summands, n) cameras: all lenses, then all principal points."""
+    columns = parameters.columns(Intrinsics)
+    padded = np.pad(columns[:, PRINCIPAL_POINT], ((0, 0), (0, 1)), constant_values=-1)
+    triples = np.stack([columns[:, LENS], padded])[: num_lens_triples(parameters)]
+    shape = len(cameras), len(triples) * cameras.shape[1], 3
+    return triples[:, cameras].swapaxes(0, 1).reshape(shape)
+
+
+def has_free_mounts(parameters: Parameters) -> bool:
+    return bool(parameters[Intrinsics].free[:, MOUNT].any())
+
+
+def with_mounts(
+    summands: Summands,
+    gains: np.ndarray,
+    cam_from_world: np.ndarray,
+    slot: np.ndarray,
+    mount_columns: np.ndarray,
+) -> tuple[Summands, np.ndarray]:
+    """Add mounts to summands that start with δ0 - δk for each further image, and to their gains.
+
+    A turn m of a camera on its mount adds `world_from_cam m` to its δ, so the chain rule is enough.
+
+    Args:
+        gains: (summands, n, d + 1), of the eliminated unknowns.
+        cam_from_world: (summands, images, 3, 3)
+        slot: (summands, images) which of its summand's mounts each image has.
+        mount_columns: (summands, slots, 3)
+    """
+    count, size = summands.gradients.shape
+    num_slots = mount_columns.shape[1]
+    in_slot = slot[..., None] == np.arange(num_slots)
+    turns = np.einsum("pkji,pks->pkisj", cam_from_world, in_slot)
+    differences = (turns[:, :1] - turns[:, 1:]).reshape(count, -1, 3 * num_slots)
+    by_mounts = np.zeros((count, size, 3 * num_slots))
+    by_mounts[:, : differences.shape[1]] = differences
+    jacobians = np.concatenate([np.broadcast_to(np.eye(size), (count, size, size)), by_mounts], 2)
+    extended = replace(
+        summands,
+        unknowns=summands.unknowns.followed_by(mount_columns),
+        hessians=jacobians.mT @ summands.hessians @ jacobians,
+        gradients=(summands.gradients[:, None] @ jacobians)[:, 0],
+    )
+    return extended, np.concatenate([gains[..., :-1] @ jacobians, gains[..., -1:]], axis=2)
