@@ -279,14 +279,16 @@ LENS_PRIOR = np.array([0.3, 0.2, 0.2, 0.1, 0.1, 0.02, 0.02, 0.02])
 MAX_LENS_STEP = 0.2
 # No real camera is further than this from its guess.
 MAX_LENS_CHANGE = np.array([np.log(30.0), *np.ones(7)])
-# An explanation must lower the residuals of unseen observations by the first share. Freeing a right
-# calibration gains less. One that makes another kind of camera needs the second share.
-CLEAR_GAIN = 0.05
-OVERWHELMING_GAIN = 0.15
-# One camera's own residuals are fewer, and chance can lower them by 20 %.
-GAIN_OF_ONE_CAMERA = 0.3
+# An explanation must lower the residuals of unseen observations by one of these shares. Freeing a
+# right lens or mount gains up to half the first. Other cameras than the input's are a burden to the
+# user, and need the second. Some tools assume a centred principal point, which needs the third.
+CLEAR_GAIN = 0.1
+STRONG_GAIN = 0.17
+OVERWHELMING_GAIN = 0.25
+# One camera's own residuals are fewer, and chance can lower them by this share more.
+CHANCE_GAIN_OF_ONE_CAMERA = 0.2
 # An explanation is fitted if its first step promises this share of the gain that it needs.
-PROMISING_SHARE = 0.25
+PROMISING_SHARE = 0.4
 # A gross fault shows in the first iterations of the conjugate gradients.
 MAX_PREDICTION_ITERATIONS = 30
 # These iterations tell whether a trial gains anything.

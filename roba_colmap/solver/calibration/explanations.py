@@ -28,7 +28,6 @@ def bent_mount(estimate: Estimate) -> Explanation:
 
 
 def shifted_principal_point(estimate: Estimate) -> Explanation:
-    """This one and the next give cameras that some tools do not expect, so they need more."""
     cameras = _can_free(estimate, PRINCIPAL_POINT)
     if estimate.groups:  # With a camera for each image, groups would take long and add little.
         cameras &= estimate.graph.images_per_camera > 1
@@ -37,22 +36,21 @@ def shifted_principal_point(estimate: Estimate) -> Explanation:
 
 
 def zoom(estimate: Estimate) -> Explanation:
-    """Groups depend on which images share a camera, so this must be found before they exist."""
     graph = estimate.graph
-    cameras = graph.lenses.splittable & (graph.images_per_camera > 1) & (estimate.groups is None)
-    return Explanation("zoom", tuning.OVERWHELMING_GAIN, cameras, _split_by_image)
+    cameras = graph.lenses.splittable & (graph.images_per_camera > 1)
+    return Explanation("zoom", tuning.STRONG_GAIN, cameras, _split_by_image)
 
 
 def more_distortion(estimate: Estimate) -> Explanation:
     lenses = estimate.graph.lenses
     cameras = lenses.replaceable & ~lenses.exists[:, DISTORTION].all(axis=1)
-    return Explanation("lens_model", tuning.OVERWHELMING_GAIN, cameras, _with_both_radial_terms)
+    return Explanation("lens_model", tuning.STRONG_GAIN, cameras, _with_both_radial_terms)
 
 
 def fisheye(estimate: Estimate) -> Explanation:
     lenses = estimate.graph.lenses
     cameras = lenses.replaceable & lenses.perspective
-    return Explanation("lens_model", tuning.OVERWHELMING_GAIN, cameras, _as_fisheye)
+    return Explanation("lens_model", tuning.STRONG_GAIN, cameras, _as_fisheye)
 
 
 def _can_free(estimate: Estimate, parameters: np.ndarray) -> np.ndarray:

@@ -11,9 +11,11 @@ import numpy as np
 
 from .. import tuning
 from ..estimate import Estimate
+from ..graph.view_graph import ViewGraph
 from ..refinement import fit_baselines, iterate
-from ..terms.pairs import PairTerm
 from .explanations import Explanation
+
+_NUM_SAMPLES = 8  # Of each pair's matches.
 
 
 class Gain(NamedTuple):
@@ -24,9 +26,9 @@ class Gain(NamedTuple):
 
     def supports(self, explanation: Explanation) -> np.ndarray:
         """(cameras,) bool. A camera's own gain is noisier, so it needs more to count by itself."""
-        together = self.overall >= explanation.min_gain
-        together &= self.of_cameras >= explanation.min_gain / 2
-        return explanation.cameras & (together | (self.of_cameras >= tuning.GAIN_OF_ONE_CAMERA))
+        together = np.minimum(self.overall, 2 * self.of_cameras) >= explanation.min_gain
+        alone = self.of_cameras >= explanation.min_gain + tuning.CHANCE_GAIN_OF_ONE_CAMERA
+        return explanation.cameras & (together | alone)
 
 
 def confirm(
@@ -43,7 +45,9 @@ def confirm(
 def measure_gain(simpler: Estimate, trial: Estimate) -> Gain:
     """In the groups' residuals if there are any, and else in the pairs'."""
     images, weights, before = _log_residuals(simpler)
-    falls = weights * (before - _log_residuals(trial)[2])
+    falls = before - _log_residuals(trial)[2]
+    falls += (_log_magnification(simpler.graph) - _log_magnification(trial.graph))[images]
+    falls *= weights
     cameras = simpler.graph.camera_of_image[images]
     count = len(simpler.graph.lenses)
     of_cameras = np.bincount(cameras, falls, count) / np.bincount(cameras, weights, count).clip(1)
@@ -59,6 +63,22 @@ def _log_residuals(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return graph.pairs.ravel(), graph.num_matches.repeat(2), estimate.pairs.log_residuals.repeat(2)
 
 
+def _log_magnification(graph: ViewGraph) -> np.ndarray:
+    """(images,) of its matched keypoints. Residuals leave distortion out, so they lack this factor.
+
+    Without it, any lens would seem to fit better as a fisheye with pincushion distortion.
+    """
+    z = graph.bearings[graph.sampled_keypoints(_NUM_SAMPLES), 2].astype(float)
+    _, k1, k2, perspective = np.moveaxis(graph.arrays.lenses[graph.pairs, :, None], 2, 0)
+    angle_rad = np.arccos(z.clip(0.05, 1.0))
+    q2 = np.where(perspective, np.tan(angle_rad), angle_rad) ** 2
+    along = 1.0 + q2 * (3.0 * k1 + 5.0 * k2 * q2)
+    across = (1.0 + q2 * (k1 + k2 * q2)) / np.where(perspective, 1.0, np.sinc(angle_rad / np.pi))
+    logs = np.nan_to_num(np.log(along.clip(0.1) * across.clip(0.1))).mean(axis=2) / 2
+    totals = np.bincount(graph.pairs.ravel(), logs.ravel(), graph.num_images)
+    return totals / graph.sum_by_image(np.ones(len(logs))).clip(1)
+
+
 def _on_unseen_half(estimate: Estimate) -> Estimate:
     """Fit it to one half of the observations, and only the private unknowns to the other."""
     fitted = iterate(_half(estimate, 0), tuning.NUM_TRIAL_ITERATIONS)
@@ -70,7 +90,7 @@ def _half(estimate: Estimate, parity: int) -> Estimate:
     """Every other match of the pairs, and every other track of the groups."""
     graph = estimate.graph
     graph = graph.keep_matches(np.arange(graph.total_matches) % 2 == parity)
-    pairs: PairTerm = replace(estimate.pairs, graph=graph, history_px=())
+    pairs = replace(estimate.pairs, graph=graph, history_px=())
     groups = estimate.groups
     if groups:
         groups = groups.keep_tracks(np.arange(groups.track_offsets[-1]) % 2 == parity)

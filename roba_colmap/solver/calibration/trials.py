@@ -22,6 +22,7 @@ def try_explanation(estimate: Estimate, explanation: Explanation) -> Estimate | 
         return None
     if not np.array_equal(cameras, explanation.cameras):
         trial = _fitted(estimate, explanation, cameras)
+    trial = trial if trial.groups else _better_of(trial, trial)
     images = cameras[estimate.graph.camera_of_image]
     return with_finding(trial, explanation.fault, images, "held_out", gain.overall)
 
@@ -33,7 +34,8 @@ def try_lenses(estimate: Estimate) -> Estimate:
     trial = _with_free_lenses(estimate, explanation)
     gain = measure_gain(estimate, trial)
     has_moved = ~lenses.measured * excess(trial, trial.intrinsics.changes).max(axis=1)
-    if gain.supports(explanation).any() or typical(estimate, has_moved) > 1.0:
+    is_under_way = gain.overall < -explanation.min_gain / 2  # Long steps raise the cost at first.
+    if is_under_way or gain.supports(explanation).any() or typical(estimate, has_moved) > 1.0:
         trial = _restart_if_far(solve_roughly(trial))
         gain = measure_gain(estimate, trial)
 
@@ -70,12 +72,7 @@ def with_finding(
 
 
 def _fitted(estimate: Estimate, explanation: Explanation, cameras: np.ndarray) -> Estimate:
-    """A trial has iterations of its own, as most are thrown away."""
-    trial = estimate.with_intrinsics(explanation.apply(estimate.intrinsics, cameras))
-    trial = solve_roughly(trial)
-    if trial.groups or measure_gain(estimate, trial).overall < explanation.min_gain / 2:
-        return trial
-    return _better_of(trial, trial)
+    return solve_roughly(estimate.with_intrinsics(explanation.apply(estimate.intrinsics, cameras)))
 
 
 def _with_free_lenses(fixed: Estimate, explanation: Explanation) -> Estimate:

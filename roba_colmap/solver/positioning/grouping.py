@@ -127,12 +127,10 @@ def _pack(
     size = max(len(group.members) for group in groups)
     members = np.empty((len(groups), size), np.int32)
     centres = np.zeros((len(groups), size, 3))
-    lens_slot = np.empty_like(members)
     for index, group in enumerate(groups):
         members[index] = group.members[0]
         members[index, : len(group.members)] = group.members
         centres[index, : len(group.members)] = group.centres
-        lens_slot[index] = np.unique(graph.camera_of_image[members[index]], return_inverse=True)[1]
 
     counts = [len(group.tracks) for group in groups]
     tracks = Tracks.of(
@@ -151,4 +149,4 @@ def _pack(
         centres=centres.reshape(-1, 3),
         median_px=np.full(members.size, first_px),
     )
-    return Groups(model, np.cumsum([0, *counts]), lens_slot)
+    return Groups(model, np.cumsum([0, *counts]), size)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,16 +17,22 @@ class Groups:
 
     reconstruction: Reconstruction  # A group's unit of length is about its points' distance.
     track_offsets: np.ndarray  # (groups + 1,) int64.
-    lens_slot: np.ndarray  # (groups, size) int32: which of its group's cameras a member has.
-
-    @property
-    def size(self) -> int:
-        return self.lens_slot.shape[1]
+    size: int
 
     @property
     def members(self) -> np.ndarray:
         """(groups, size) images."""
         return self.reconstruction.image_of_view.reshape(-1, self.size)
+
+    @cached_property
+    def lens_slot(self) -> np.ndarray:
+        """(groups, size) int32: which of its group's cameras a member has."""
+        cameras = self.reconstruction.graph.camera_of_image[self.members]
+        order = np.argsort(cameras, axis=1)
+        is_new = np.diff(np.take_along_axis(cameras, order, axis=1), prepend=-1) > 0
+        slot = np.empty(cameras.shape, np.int32)
+        np.put_along_axis(slot, order, np.cumsum(is_new, axis=1) - 1, axis=1)
+        return slot
 
     @property
     def cameras(self) -> np.ndarray:
@@ -38,10 +45,9 @@ class Groups:
     def keep_tracks(self, kept: np.ndarray) -> Groups:
         """Only those in a (tracks,) mask."""
         tracks = self.reconstruction.tracks
-        group = np.repeat(np.arange(len(self.lens_slot)), np.diff(self.track_offsets))
+        group = np.repeat(np.arange(len(self.members)), np.diff(self.track_offsets))
         rows = tracks.of_observations(kept)
-        rest = Tracks.of(
-            tracks.lengths[kept], tracks.view[rows], tracks.keypoint[rows], group[kept]
-        )
+        lengths = tracks.lengths[kept]
+        rest = Tracks.of(lengths, tracks.view[rows], tracks.keypoint[rows], group[kept])
         model = replace(self.reconstruction, tracks=replace(rest, share=tracks.share[rows]))
-        return Groups(model, np.r_[0, np.cumsum(kept)][self.track_offsets], self.lens_slot)
+        return Groups(model, np.r_[0, np.cumsum(kept)][self.track_offsets], self.size)

@@ -28,11 +28,11 @@ class GroupTerm:
     sigma_px: float = 1.0  # The keypoints' noise. Taking the pairs' keeps both terms in balance.
 
     def linearize(self, parameters: Parameters) -> Linearization:
-        groups = self.groups
         graph = parameters[Intrinsics].graph
         cam_from_world = graph.cam_from_world(parameters[Rotations].rig_from_world)
-        model = replace(groups.reconstruction, graph=graph, cam_from_world=cam_from_world)
-        unknowns = self._unknowns(parameters)
+        model = replace(self.groups.reconstruction, graph=graph, cam_from_world=cam_from_world)
+        groups = replace(self.groups, reconstruction=model)
+        unknowns = _unknowns(groups, parameters)
 
         count, size = unknowns.plus.shape
         out = GroupEquations(
@@ -75,9 +75,10 @@ class GroupTerm:
 
         return Linearization(model.cost, len(errors_px), summands, term_after)
 
-    def _unknowns(self, parameters: Parameters) -> Unknowns:
-        frames = self.groups.reconstruction.graph.frame_of_image[self.groups.members]
-        if not any(block.free.any() for block in parameters.blocks):
-            frames = frames[:, :1]
-        unknowns = Unknowns.differences(parameters.columns(Rotations), frames)
-        return unknowns.followed_by(lens_columns(parameters, self.groups.cameras))
+
+def _unknowns(groups: Groups, parameters: Parameters) -> Unknowns:
+    frames = groups.reconstruction.graph.frame_of_image[groups.members]
+    if not any(block.free.any() for block in parameters.blocks):
+        frames = frames[:, :1]
+    unknowns = Unknowns.differences(parameters.columns(Rotations), frames)
+    return unknowns.followed_by(lens_columns(parameters, groups.cameras))
