@@ -17,6 +17,7 @@ from ..io.database import DatabaseSource
 from ..options import Options, OutputType, Stage, StrPath, check_choice
 from ..stages.addition_report import of_given_images, with_additions
 from ..stages.adjust import adjust
+from ..stages.advice import advise_on_intrinsics
 from ..stages.aligner import realigned
 from ..stages.bearings import in_own_pixels
 from ..stages.color import check_image_path, color
@@ -112,6 +113,7 @@ def run_pipeline(
         check_output_type(destination, scene, stop_after)
 
         solution = refine_start(scene, first_rotations(scene, job), job)
+        advise_on_intrinsics(scene, solution, job)
         positioned = position(scene, solution, stop_after, job, omits_guesses=bool(mode))
         positioned = extend(scene, solution, positioned, job)
         positioned, aligner = georeference(scene, solution, positioned, job)
@@ -171,6 +173,7 @@ def refine_rotations(
         job.provenance = provenance(Inputs(database_path), job.options)
         scene = in_own_pixels(read_live(reconstruction, database_path, job))
         solution = refine_start(scene, first_rotations(scene, job), job)
+        advise_on_intrinsics(scene, solution, job)
         result = report(scene, solution, {".": solution.model}, job)
         update_reconstruction(reconstruction, solution.model)
         return result

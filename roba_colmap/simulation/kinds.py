@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from . import false_matches, odd_pairs, subsets, synthetic
+from . import false_matches, odd_pairs, subsets, synthetic, wrong_cameras
 from .capture import Capture
 
 # Real scenes are cut down to what COLMAP's mappers solve in seconds.
@@ -100,6 +100,18 @@ KINDS = {
         match_budget=25_000,
     ),
     "few-images": Kind(subsets.stretch, {"count": (2, 4)}, 1),
+    "cropped": Kind(
+        wrong_cameras.cropped, {"share": (0.7, 0.9)}, 1, max_num_frames=30, match_budget=50_000
+    ),
+    "zoom": Kind(
+        wrong_cameras.zoomed, {"factor": (1.1, 1.5)}, 1, max_num_frames=30, match_budget=50_000
+    ),
+    "stale-calibration": Kind(
+        wrong_cameras.stale_calibration, {"error": [-0.06, -0.03, 0.03, 0.06]}
+    ),
+    "action-camera": Kind(wrong_cameras.action_camera, {"fov_deg": (100.0, 150.0)}),
+    "long-lens": Kind(wrong_cameras.long_lens, {"factor": (3.0, 8.0)}),
+    "bent-rig": Kind(wrong_cameras.bent_rig, {"turn_deg": (0.1, 0.6)}),
     "thinned-images": Kind(subsets.thin_images, {"share": (0.22, 0.55)}, 1, on_every_scene=True),
     "dropped-pairs": Kind(subsets.drop_pairs, {"share": (0.3, 0.7)}, 1, on_every_scene=True),
     "shuffled": Kind(subsets.shuffle, {}, 1, on_every_scene=True),

@@ -18,6 +18,7 @@ class Assessment:
     inlier_share: np.ndarray  # (images,) of all its matches; NaN without any.
     residual_px: np.ndarray  # (images,) geometric mean over its matches of their pair's median.
     uncertainty_deg: np.ndarray  # (images,) NaN if nothing constrains the image.
+    calibration_deg: float  # The part of a typical uncertainty that the fixed calibration causes.
     contradicts: np.ndarray  # (images,) bool.
     weak: np.ndarray  # (images,) bool.
     unconfirmed: np.ndarray  # (images,) bool: it is very uncertain, or hangs on unconfirmed pairs.
@@ -55,6 +56,7 @@ def assess(estimate: Estimate, seed: int) -> Assessment:
         inlier_share=inlier_share,
         residual_px=np.exp(log_residuals / num_matches),
         uncertainty_deg=uncertainty_deg,
+        calibration_deg=_calibration_deg(estimate),
         contradicts=inlier_share < tuning.CONTRADICTION_RATIO * np.nanmedian(inlier_share),
         weak=uncertainty_deg > weak_above_deg,
         unconfirmed=unconfirmed,
@@ -79,6 +81,14 @@ def _hang_on_a_guess(estimate: Estimate) -> np.ndarray:
     num_against = np.bincount(against.ravel(), minlength=graph.num_images)
     num_for = graph.sum_by_image(estimate.consistent)
     return in_open_couple | ((num_for <= 2) & (num_against > num_for))
+
+
+def _calibration_deg(estimate: Estimate) -> float:
+    if estimate.sensitivity is None:
+        return 0.0
+    turns_rad = estimate.sensitivity.turns_rad
+    squares = np.sum((turns_rad - np.median(turns_rad, axis=1, keepdims=True)) ** 2, axis=(0, 2))
+    return float(tuning.SENSITIVITY_SHARE * np.degrees(np.sqrt(np.median(squares))))
 
 
 def _rms_deg(errors_rad: np.ndarray) -> np.ndarray:

@@ -22,12 +22,12 @@ def with_calibration(model: Model, matches: Matches, estimate: Estimate) -> Mode
     model = _with_turned_mounts(_with_split_cameras(model, estimate), estimate)
     intrinsics = estimate.intrinsics
     declared = intrinsics.declared.lenses
-    changed = intrinsics.free[:, ~MOUNT].any(axis=1)
+    changed = np.any(intrinsics.free[:, ~MOUNT], axis=1)
     for finding in estimate.findings:
         changed[estimate.graph.camera_of_image[finding.images]] |= finding.fault == "lens_model"
     camera_ids = camera_ids_of(model)
     cameras = dict(model.cameras)
-    for index in np.flatnonzero(changed):
+    for index in np.flatnonzero(changed).tolist():
         camera = cameras[camera_ids[index]]
         has_more_terms = declared.exists[index, DISTORTION].sum() > len(camera.extra_params_idxs())
         is_other_kind = declared.perspective[index] != (camera.model_name in POLYNOMIAL_MODELS)

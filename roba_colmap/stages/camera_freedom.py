@@ -55,7 +55,7 @@ def freedom_in_adjustment(scene: Scene, model: Model, estimate: Estimate) -> Fre
     """
     lenses = estimate.graph.lenses
     refined = estimate.intrinsics.free
-    has_open_lens = refined[:, LENS].any(axis=1) | ~lenses.measured
+    has_open_lens = np.any(refined & LENS & ~lenses.demanded, axis=1) | ~lenses.measured
     free = refined | lenses.demanded
     free |= lenses.refinable & LENS & has_open_lens[:, None]
     camera_ids = np.array(camera_ids_of(model))

@@ -22,6 +22,7 @@ _LABELS = {
     "start": "Finding first rotations",
     "refine": "Refining rotations",
     "assess": "Estimating uncertainty",
+    "advice": "Trying other intrinsics",
     "triangulate": "Finding positions and points",
     "color": "Reading photographs",
     "report": "Reporting",

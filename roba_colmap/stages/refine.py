@@ -121,7 +121,8 @@ def _warn_of_scale_drift(scene: Scene, estimate: Estimate) -> None:
     """Given centres or priors hold the scale by themselves."""
     if scene.has_centres or scene.priors or estimate.graph.num_frames < estimate.graph.num_images:
         return
-    if (factor := scale_disagreement(estimate)) > tuning.MAX_SCALE_DISAGREEMENT:
+    factor = scale_disagreement(estimate) if estimate.converged else 1.0
+    if factor > tuning.MAX_SCALE_DISAGREEMENT:
         warn(
             f"the scale along the path is doubtful: another calibration that fits about as well "
             f"stretches one part of it by {factor - 1:.0%} against another; position priors or "

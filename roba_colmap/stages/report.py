@@ -140,9 +140,11 @@ def _warn_of_doubts(solution: Solution, job: Job) -> None:
         )
     known_deg = found.uncertainty_deg[np.isfinite(found.uncertainty_deg)]
     if len(known_deg) and (typical_deg := np.median(known_deg)) > tuning.DOUBTFUL_DEG:
+        cause = "match more pairs, also between images further apart"
+        if found.calibration_deg > typical_deg / np.sqrt(2):
+            cause = "they depend on parts of the cameras' calibration that stay fixed"
         warn(
-            f"the rotations are doubtful: half may be off by {typical_deg:.1f} deg or more; "
-            "match more pairs, also between images further apart"
+            f"the rotations are doubtful: half may be off by {typical_deg:.1f} deg or more; {cause}"
         )
     if (share := found.num_inliers.sum() / graph.total_matches) < tuning.MIN_INLIER_SHARE:
         warn(

@@ -54,3 +54,17 @@ def test_a_loop_is_closed(data, tmp_path):
     scene = data / "scenes" / "south-building"
     run(scene, tmp_path)
     assert compare(tmp_path / "0", scene / "reference").mean_l1_deg < 0.04
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "max_error_deg"),
+    [
+        ("cropped", "principal_point", 0.08),
+        ("zoom", "zoom", 0.21),
+        ("stale-calibration", "lens", 0.04),
+    ],
+)
+def test_wrong_cameras_are_mended(name, kind, max_error_deg, data, tmp_path):
+    report = refine(data / "cases" / name, output=tmp_path)
+    assert report.calibration_changes[-1].kind == kind
+    assert report.reference.after.mean_l1_deg < max_error_deg

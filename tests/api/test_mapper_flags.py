@@ -68,6 +68,7 @@ def call(monkeypatch, tmp_path, capsys):
         ("--Mapper.min_num_matches 0", {}, {"min_num_matches": 5}),
         ("--log_level 2 --log_to_stderr 1", {}, {"verbose": True}),
         ("--log_level 0 --Mapper.ba_use_gpu 0 --Mapper.max_runtime_seconds -1", {}, {}),
+        ("--Mapper.ba_refine_sensor_from_rig 1", {}, {"refine_sensor_from_rig": True}),
         ("--GlobalMapper.ra_use_gravity 1", {}, {"use_gravity": True}),
         ("--GlobalMapper.ba_ceres_max_num_iterations 9", {}, {"ba_max_num_iterations": 9}),
         ("--GlobalMapper.ba_ceres_loss_function_scale 2", {}, {"ba_loss_scale_px": 2.0}),
@@ -79,7 +80,7 @@ def call(monkeypatch, tmp_path, capsys):
             "--Mapper.ba_refine_focal_length 0 --Mapper.ba_refine_principal_point 0 "
             "--Mapper.ba_refine_extra_params false --Mapper.min_num_matches 32",
             {},
-            {"refine_intrinsics": False, "min_num_matches": 32},
+            {"refine_intrinsics": False, "refine_principal_point": False, "min_num_matches": 32},
         ),
         (
             "--output_format txt --BundleAdjustment.optimize_intrinsics 0 "

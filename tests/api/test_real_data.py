@@ -50,6 +50,8 @@ def test_default_accuracy(name, data, tmp_path):
     assert errors.mean_l1_deg <= max_uncertainties * uncertainty_deg
     assert np.mean([image.doubtful for image in report.images]) <= 0.02
     assert report.converged and report.reprojection_error_px.after < 1.0
+    assert {change.kind for change in report.calibration_changes} <= {"lens"}
+    assert any("scale along the path" in text for text in report.warnings) == ("07" in name)
     if "stereo" in name:
         assert errors.positions.scale == pytest.approx(1.0, abs=0.014)
     assert snapshot(scene) == before

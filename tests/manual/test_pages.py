@@ -70,11 +70,12 @@ def test_the_method_page_has_the_solvers_steps_in_their_order():
 def test_every_field_and_status_is_described():
     kinds = (
         *(report.Report, report.ImageReport, report.CameraReport, report.ModelReport),
-        *(report.WeakLink, report.RejectedPair, report.Georeference),
+        *(report.WeakLink, report.RejectedPair, report.Georeference, report.CalibrationChange),
         *(comparison.Comparison, comparison.ImageError, comparison.MatchScore),
         *(positions.PositionErrors, relative_poses.PairAccuracy),
     )
     names = {field.name for kind in kinds for field in fields(kind)}
     names |= {*get_args(report.ImageStatus), *get_args(report.CameraStatus)}
-    names |= set(get_args(report.PairRejection))
+    names |= {*get_args(report.PairRejection), *get_args(report.ChangeKind)}
+    names |= set(get_args(report.ChangeEvidence))
     assert names <= quoted("docs/formats.md")

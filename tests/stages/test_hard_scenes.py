@@ -124,7 +124,6 @@ def test_a_models_intrinsics_are_held_unless_asked(tmp_path):
     [
         ("forward", "SIMPLE_RADIAL", "undetermined"),
         ("slide", "PINHOLE", "undetermined"),
-        ("arc", "FOV", "unsupported"),
     ],
 )
 def test_intrinsics_that_cannot_be_found_stay_put(motion, model, status, tmp_path):

@@ -132,4 +132,5 @@ def test_poor_intrinsics_get_a_warning(focal, warns, tmp_path):
     report = refine(tmp_path, model="reference")
     assert any("--refine_intrinsics 1" in warning for warning in report.warnings) == warns
     assert report.cameras[0].params.after[0] == focal
-    assert refine(tmp_path, model="reference", refine_intrinsics=False).warnings == []
+    held = refine(tmp_path, model="reference", refine_intrinsics=False)
+    assert ["calibration that stay fixed" in text for text in held.warnings] == [True] * warns

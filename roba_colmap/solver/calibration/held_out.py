@@ -34,7 +34,7 @@ class Gain(NamedTuple):
 def confirm(
     explanation: Explanation, simpler: Estimate, trial: Estimate
 ) -> tuple[np.ndarray, Gain]:
-    """The (cameras,) that the explanation holds for. What fails even in its own fit is not tested."""
+    """The (cameras,) that it holds for. What fails even in its own fit needs no test."""
     gain = measure_gain(simpler, trial)
     if (cameras := gain.supports(explanation)).any():
         gain = measure_gain(_on_unseen_half(simpler), _on_unseen_half(trial))

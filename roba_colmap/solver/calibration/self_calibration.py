@@ -84,6 +84,10 @@ def _are_lenses_suspect(prediction: Prediction) -> bool:
 def _revise_cameras(prediction: Prediction) -> Estimate | None:
     """With the best of the explanations that change what kind of camera it is, if any holds."""
     estimate = prediction.estimate
+    lenses = estimate.graph.lenses
+    held = prediction.freeing(lenses.exists & ~lenses.refinable & LENS)
+    if held.gain >= tuning.PROMISING_SHARE * tuning.CLEAR_GAIN:
+        return None  # They would only absorb the error of a lens that the options hold.
     trials = [
         _try_if_promising(prediction, explanations.shifted_principal_point(estimate)),
         _try_if_promising(prediction, explanations.zoom(estimate)),

@@ -42,7 +42,7 @@ def measure_significance(trial: Estimate) -> Significance:
 
 
 def excess(estimate: Estimate, changes: np.ndarray) -> np.ndarray:
-    """(cameras, 3) the lenses' changes, over the most that systematic errors cause in right ones."""
+    """(cameras, 3) the lenses' changes, over the most that systematic errors explain."""
     num_images = np.maximum(estimate.graph.images_per_camera, 1)
     focal = np.maximum(
         tuning.FOCAL_BIAS_ONE_IMAGE / np.sqrt(num_images), tuning.FOCAL_BIAS_MANY_IMAGES

@@ -28,7 +28,7 @@ def try_explanation(estimate: Estimate, explanation: Explanation) -> Estimate | 
 
 
 def try_lenses(estimate: Estimate) -> Estimate:
-    """Beside the test, an option or a significant change can call for a lens. It must be determined."""
+    """Free the determined lenses that the test, a significant change or an option calls for."""
     explanation = wrong_lens(estimate)
     lenses = estimate.graph.lenses
     trial = _with_free_lenses(estimate, explanation)

@@ -1,4 +1,4 @@
-"""The parameter blocks of a view graph: the rotations of its frames, and its cameras' calibration."""
+"""The parameter blocks of a view graph: its frames' rotations, and its cameras' calibration."""
 
 from __future__ import annotations
 

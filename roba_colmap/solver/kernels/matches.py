@@ -229,7 +229,7 @@ def lens_derivative(by_depth: float, z: float, lens: Lens) -> Vec:
 
 @inline
 def principal_point_derivative(by_bearing: Vec, bearing: Vec, lens: Lens) -> Vec:
-    """By its two coordinates in focal lengths, from the derivative by a bearing in its camera.
+    """By its coordinates in focal lengths, from the derivative by a bearing in its camera.
 
     A pixel's move turns the ray by different amounts along its radius and across it.
     """

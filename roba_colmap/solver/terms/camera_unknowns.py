@@ -11,9 +11,9 @@ from ..problem.summands import Summands
 
 
 def num_lens_triples(parameters: Parameters) -> int:
-    """Kernels differentiate by triples: by the lens, and then by the principal point and nothing."""
-    free = parameters[Intrinsics].free.any(axis=0)
-    return 2 if free[PRINCIPAL_POINT].any() else int(free[LENS].any())
+    """Kernels differentiate by triples: the lens, and then the principal point and a zero."""
+    free = parameters[Intrinsics].free
+    return 2 if free[:, PRINCIPAL_POINT].any() else int(free[:, LENS].any())
 
 
 def lens_columns(parameters: Parameters, cameras: np.ndarray) -> np.ndarray:

@@ -3,7 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from roba_colmap.solver.graph.view_graph import Lenses, ViewGraph
+from roba_colmap.solver.graph.lenses import Lenses
+from roba_colmap.solver.graph.view_graph import ViewGraph
 from roba_colmap.solver.linalg.rotations import identities
 from roba_colmap.solver.positioning.adjustment import adjust_centres
 from roba_colmap.solver.positioning.rigs import Placement
@@ -33,8 +34,7 @@ def make_rays(noise_rad=0.0):
 def model_of(rays, centres):
     """Unturned cameras with a focal length of 1000 px, which all see every point."""
     num_images, num_points, _ = rays.shape
-    no = np.zeros(1, bool)
-    lenses = Lenses(np.array([[1000.0, 0, 0]]), ~no, np.zeros((1, 3), bool), no, no)
+    lenses = Lenses.fixed(np.array([[1000.0, 0, 0]]), np.ones(1, bool))
     graph = ViewGraph.of(
         rays.reshape(-1, 3).astype(np.float32),
         num_points * np.arange(num_images + 1),

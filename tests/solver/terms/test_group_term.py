@@ -8,6 +8,7 @@ from scenes import error_deg, graph_of, make_camera, make_scene, random_turns
 
 from roba_colmap.solver import tuning
 from roba_colmap.solver.estimate import Estimate
+from roba_colmap.solver.graph.lenses import LENS, MOUNT
 from roba_colmap.solver.linalg.rotations import exp
 from roba_colmap.solver.refinement import fit_baselines, iterate
 from roba_colmap.solver.terms.groups import GroupTerm
@@ -37,7 +38,7 @@ def jacobian(function, size):
 
 
 def plain_equations(graph, groups, cam_from_world):
-    """For δ0 - δk and the lens, with the centres and points at their least-squares optimum."""
+    """For δ0 - δk and the camera, with the centres and points at their least-squares optimum."""
     tracks = groups.reconstruction.tracks
     member, keypoint = tracks.view, tracks.keypoint
     point = tracks.of_observations(np.arange(len(tracks)))
@@ -61,16 +62,16 @@ def plain_equations(graph, groups, cam_from_world):
         )
 
     def residuals(x):
-        turns, (log_focal, k1, k2), shifts = (
+        turns, (log_focal, k1, k2, *principal_point), shifts = (
             np.vstack([[0, 0, 0], -x[:9].reshape(3, 3)]),
-            x[9:12],
-            x[12:],
+            x[9:14],
+            x[14:],
         )
         offsets = (points + shifts[12:].reshape(-1, 3))[point] - (
             centres + shifts[:12].reshape(4, 3)
         )[member]
         predicted = np.einsum("nij,nj->ni", (rotations @ exp(turns))[member], offsets)
-        seen = flat(bearings)
+        seen = flat(bearings) - principal_point
         q2 = np.sum(seen**2, axis=1, keepdims=True)
         seen = seen / np.exp(log_focal) / (1 + k1 * q2 + k2 * q2**2)
         if perspective:
@@ -80,18 +81,18 @@ def plain_equations(graph, groups, cam_from_world):
         predicted /= np.linalg.norm(predicted, axis=1, keepdims=True)
         return (root_weights * focal_px * (predicted - ray)).ravel()
 
-    size = 24 + 3 * count
+    size = 26 + 3 * count
     full = jacobian(residuals, size)
-    kept, eliminated = full[:, :12], full[:, 12:]
+    kept, eliminated = full[:, :14], full[:, 14:]
     reduced = kept - eliminated @ np.linalg.lstsq(eliminated, kept, rcond=1e-7)[0]
     return reduced.T @ reduced, reduced.T @ residuals(np.zeros(size))
 
 
 def kernel_equations(estimate):
     least_squares = GroupTerm(with_medians(estimate.groups, 1e3))
-    parameters = estimate.freeing(np.ones((1, 3), bool)).parameters
+    parameters = estimate.freeing(~MOUNT[None]).parameters
     summands = least_squares.linearize(parameters).quadratic
-    return summands.hessians[0], summands.gradients[0]
+    return summands.hessians[0, :14, :14], summands.gradients[0, :14]
 
 
 @pytest.mark.parametrize("model", ["RADIAL", "OPENCV_FISHEYE"])
@@ -121,5 +122,5 @@ def test_groups_converge_from_a_perturbed_start(free_lenses):
     without_pairs = replace(estimate.pairs, shares=np.zeros(len(scene.pairs)))
     groups = with_medians(estimate.groups, 5.0)
     estimate = replace(estimate, rig_from_world=start, groups=groups, pairs=without_pairs)
-    found = iterate(estimate.freeing(np.full((1, 3), free_lenses)), 30, tolerance=0.01)
+    found = iterate(estimate.freeing(LENS[None] & free_lenses), 30, tolerance=0.01)
     assert error_deg(found.rig_from_world, scene.cam_from_world) < 0.002

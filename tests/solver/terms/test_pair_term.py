@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scenes import graph_of, make_camera, make_scene, random_turns, with_camera
 
-from roba_colmap.colmap.bearings import with_lens
+from roba_colmap.colmap.lenses import with_lens
 from roba_colmap.solver.estimate import Estimate
+from roba_colmap.solver.graph.lenses import MOUNT
 from roba_colmap.solver.initial.start import relative_poses
 from roba_colmap.solver.linalg.rotations import angles_deg, exp, inverse
 from roba_colmap.solver.refinement import fit_baselines
@@ -38,21 +39,24 @@ def two_views(model, extra=(), noise_px=0.3):
 
 
 def plain_equations(scene, estimate, cutoff_px):
-    """By (rotation, lens 1, lens 2), with the baseline eliminated."""
+    """By the rotation, both lenses and both principal points, with the baseline eliminated."""
     baseline = estimate.fits.baselines[0]
     tangents = np.linalg.svd(baseline[None])[2][1:]
 
     def residuals(x):
-        lenses = zip(scene.cameras, estimate.graph.lenses.params, (x[5:8], x[8:]), strict=True)
+        steps = x[5:11].reshape(2, 3), x[11:].reshape(2, 2)
+        lenses = zip(scene.cameras, estimate.graph.lenses.params, *steps, strict=True)
         cameras = [
-            with_lens(camera, np.r_[lens[0] * np.exp(step[0]), lens[1:] + step[1:]])
-            for camera, lens, step in lenses
+            with_lens(
+                camera, np.r_[lens[0] * np.exp(step[0]), lens[1:] + step[1:]], lens[0] * shift
+            )
+            for camera, lens, step, shift in lenses
         ]
         rotations = estimate.rig_from_world @ exp(np.array([x[2:5], np.zeros(3)]))
         return sampson_px(scene, rotations, baseline + x[:2] @ tangents, cameras)
 
-    r = residuals(np.zeros(11))
-    jacobian = np.column_stack([(residuals(s) - residuals(-s)) / 2e-4 for s in 1e-4 * np.eye(11)])
+    r = residuals(np.zeros(15))
+    jacobian = np.column_stack([(residuals(s) - residuals(-s)) / 2e-4 for s in 1e-4 * np.eye(15)])
     rows = np.column_stack([jacobian, r])
     gram = rows.T @ (rows / (1 + (r[:, None] / cutoff_px) ** 2) ** 2)
     reduced = gram[2:, 2:] - gram[2:, :2] @ np.linalg.solve(gram[:2, :2], gram[:2, 2:])
@@ -69,12 +73,27 @@ def test_normal_equations_match_finite_differences(model, extra, tolerance):
     turns = random_turns(np.random.default_rng(0), 2, 0.02)
     pairs = replace(estimate.pairs, noise_px=1.0)
     estimate = replace(estimate, rig_from_world=estimate.rig_from_world @ turns, pairs=pairs)
-    found = pairs.linearize(estimate.freeing(np.ones((2, 3), bool)).parameters).quadratic
+    found = pairs.linearize(estimate.freeing(np.tile(~MOUNT, (2, 1))).parameters).quadratic
+    rows = np.flatnonzero(found.unknowns.plus[0] >= 0)
     hessian, gradient, residuals = plain_equations(scene, estimate, cutoff_px=4.5)
     scale = np.sqrt(np.diag(hessian))
-    assert np.abs((found.hessians[0] - hessian) / np.outer(scale, scale)).max() < tolerance
-    gap = np.abs((found.gradients[0] - gradient) / scale).max()
+    assert (
+        np.abs((found.hessians[0][np.ix_(rows, rows)] - hessian) / np.outer(scale, scale)).max()
+        < tolerance
+    )
+    gap = np.abs((found.gradients[0, rows] - gradient) / scale).max()
     assert gap < tolerance * np.linalg.norm(residuals)
+
+
+def test_a_mounts_gradient_is_that_of_turning_its_camera():
+    _, estimate = two_views("PINHOLE")
+    parameters = estimate.freeing(np.tile(MOUNT, (2, 1))).parameters
+    found = estimate.pairs.linearize(parameters).quadratic
+    gradient = np.zeros(parameters.num_columns + 1)
+    found.add_gradient(gradient)
+    by_frames, by_cameras = parameters.split(gradient[:-1])
+    in_cameras = np.einsum("nij,nj->ni", estimate.cam_from_world, by_frames)
+    assert by_cameras[:, MOUNT] == pytest.approx(in_cameras, rel=1e-9) and by_frames.all()
 
 
 def test_soft_median_and_inliers():
@@ -116,8 +135,13 @@ def test_truth_has_no_residual():
 )
 def test_changing_a_lens_agrees_with_pycolmap(model):
     scene = make_scene(camera=make_camera(model, 600.0, (0.05, -0.01)))
-    changed = graph_of(scene).with_lens_params(np.array([[700.0, -0.04, 0.02]]))
-    expected = graph_of(with_camera(scene, make_camera(model, 700.0, (-0.04, 0.02))))
+    graph = graph_of(scene)
+    lenses = replace(
+        graph.lenses, params=np.array([[700.0, -0.04, 0.02]]), shift_px=np.array([[30.0, -20.0]])
+    )
+    camera = make_camera(model, 700.0, (-0.04, 0.02))
+    camera.principal_point_x, camera.principal_point_y = 530.0, 380.0
+    changed, expected = graph.with_lenses(lenses), graph_of(with_camera(scene, camera))
     assert np.abs(changed.bearings - expected.bearings).max() < 1e-6
 
 
