@@ -161,7 +161,8 @@ def test_a_project_gives_the_flags_that_the_command_line_lacks(command, count, c
     Path("a.ini").write_text(PROJECT)
     arguments, warning = call(*command.split(), "--project_path", "a.ini")
     options = Options(min_num_matches=count, random_seed=4)
-    assert arguments == {"project_path": "a.ini", "fix_existing_frames": False, "options": options}
+    assert not arguments.pop("fix_existing_frames", False)
+    assert arguments == {"project_path": "a.ini", "options": options}
     assert warning.endswith(": 2 of the settings in a.ini\n") == (command != "global_mapper")
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from .. import tuning
 from ..estimate import Estimate
 from ..graph.view_graph import ViewGraph
+from ..linalg.robust import group_medians
 from ..refinement import fit_baselines, iterate
 from .explanations import Explanation
 
@@ -47,11 +48,10 @@ def measure_gain(simpler: Estimate, trial: Estimate) -> Gain:
     images, weights, before = _log_residuals(simpler)
     falls = before - _log_residuals(trial)[2]
     falls += (_log_magnification(simpler.graph) - _log_magnification(trial.graph))[images]
-    falls *= weights
+    # One wrong camera also spoils some pairs of each other camera, which their medians ignore.
     cameras = simpler.graph.camera_of_image[images]
-    count = len(simpler.graph.lenses)
-    of_cameras = np.bincount(cameras, falls, count) / np.bincount(cameras, weights, count).clip(1)
-    return Gain(float(-np.expm1(-falls.sum() / weights.sum())), -np.expm1(-of_cameras))
+    of_cameras = group_medians(cameras, falls, weights, len(simpler.graph.lenses))
+    return Gain(float(-np.expm1(-np.average(falls, weights=weights))), -np.expm1(-of_cameras))
 
 
 def _log_residuals(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

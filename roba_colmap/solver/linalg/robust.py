@@ -38,3 +38,13 @@ def fit_robustly(
     for _ in range(num_iterations):
         solution, sizes = fit(robust_weights(sizes, min_scale))
     return solution, sizes
+
+
+def group_medians(
+    labels: np.ndarray, values: np.ndarray, weights: np.ndarray, count: int
+) -> np.ndarray:
+    """(count,) the weighted median of the values with each label, or 0 if those have no weight."""
+    order = np.lexsort((values, labels))
+    totals = np.bincount(labels, weights, count)
+    middles = np.searchsorted(np.cumsum(weights[order]), np.cumsum(totals) - totals / 2)
+    return np.where(totals > 0, values[order[middles.clip(max=len(order) - 1)]], 0.0)
