@@ -10,7 +10,7 @@ import numpy as np
 
 from ..support.threads import run
 from . import tuning
-from .graph.blocks import Intrinsics, Rotations
+from .graph.blocks import Calibration, Rotations
 from .graph.view_graph import ViewGraph
 from .kernels.matches import BLOCK
 from .kernels.sampson import PairFits, mark_inliers
@@ -56,7 +56,7 @@ class Sensitivity:
 @dataclass(frozen=True)
 class Estimate:
     rig_from_world: np.ndarray  # (frames, 3, 3)
-    intrinsics: Intrinsics  # Its free entries are those that self-calibration has freed.
+    calibration: Calibration  # Its free entries are those that self-calibration has freed.
     pairs: PairTerm  # Its graph has the current lenses.
     undetermined: np.ndarray  # (images,) bool: the matches leave its focal length open.
     findings: tuple[Finding, ...] = ()
@@ -73,7 +73,7 @@ class Estimate:
     @staticmethod
     def start(graph: ViewGraph, rig_from_world: np.ndarray) -> Estimate:
         undetermined = np.zeros(graph.num_images, bool)
-        return Estimate(rig_from_world, Intrinsics.of(graph), PairTerm.of(graph), undetermined)
+        return Estimate(rig_from_world, Calibration.of(graph), PairTerm.of(graph), undetermined)
 
     @property
     def graph(self) -> ViewGraph:
@@ -93,7 +93,7 @@ class Estimate:
 
     @property
     def parameters(self) -> Parameters:
-        return Parameters(Rotations.of(self.rig_from_world), self.intrinsics)
+        return Parameters(Rotations.of(self.rig_from_world), self.calibration)
 
     @property
     def cost(self) -> float:
@@ -155,7 +155,7 @@ class Estimate:
         fits = PairFits(*(field.copy() for field in whole.fits))
         for field, values in zip(fits, self.fits, strict=True):
             field[rows] = values
-        graph = self.intrinsics.applied_to(whole.graph)
+        graph = self.calibration.applied_to(whole.graph)
         pairs = replace(self.pairs, graph=graph, fits=fits, shares=whole.shares)
         return replace(self, pairs=pairs, summands=())
 
@@ -169,13 +169,13 @@ class Estimate:
         fits = self.fits._replace(concentric=concentric)
         return replace(self, pairs=replace(self.pairs, fits=fits))
 
-    def with_intrinsics(self, intrinsics: Intrinsics) -> Estimate:
-        pairs = replace(self.pairs, graph=intrinsics.applied_to(self.graph))
-        return replace(self, intrinsics=intrinsics, pairs=pairs)
+    def with_calibration(self, calibration: Calibration) -> Estimate:
+        pairs = replace(self.pairs, graph=calibration.applied_to(self.graph))
+        return replace(self, calibration=calibration, pairs=pairs)
 
     def freeing(self, free: np.ndarray) -> Estimate:
         """Free these (cameras, 8) parameters, and give all others their declared values back."""
-        return self.with_intrinsics(self.intrinsics.freeing(free))
+        return self.with_calibration(self.calibration.freeing(free))
 
     def with_inliers_only(self, max_residual_px: float) -> Estimate:
         """Keep the consistent pairs, and believe only the matches near their epipolar lines."""

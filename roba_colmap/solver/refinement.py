@@ -7,14 +7,14 @@ import numpy as np
 
 from . import tuning
 from .estimate import Estimate
-from .graph.blocks import Intrinsics, Rotations
+from .graph.blocks import Calibration, Rotations
 from .graph.gravity import measure_sigma_rad
 from .problem.levenberg_marquardt import Minimum, Settings, minimize
 from .problem.summands import Summands
 from .problem.term import Term
+from .terms.calibration_prior import CalibrationPrior
 from .terms.gravity import GravityTerm
 from .terms.groups import GroupTerm
-from .terms.intrinsics_prior import IntrinsicsPrior
 from .terms.pairs import PairTerm
 
 
@@ -27,8 +27,8 @@ def terms_of(estimate: Estimate) -> list[Term]:
         terms.append(GravityTerm(estimate.graph, estimate.gravity_sigma_rad))
     if estimate.rotation_prior:
         terms.append(estimate.rotation_prior)
-    if estimate.intrinsics.free.any():
-        terms.append(IntrinsicsPrior())
+    if estimate.calibration.free.any():
+        terms.append(CalibrationPrior())
     return terms
 
 
@@ -95,4 +95,4 @@ def _updated(estimate: Estimate, minimum: Minimum) -> Estimate:
         converged=minimum.converged,
         summands=tuple(cast(Summands, each.quadratic) for each in minimum.linearizations),
     )
-    return found.with_intrinsics(minimum.parameters[Intrinsics])
+    return found.with_calibration(minimum.parameters[Calibration])

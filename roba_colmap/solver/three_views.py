@@ -8,7 +8,7 @@ from scipy import sparse
 
 from . import tuning
 from .estimate import Estimate
-from .graph.blocks import Intrinsics, Rotations
+from .graph.blocks import Calibration, Rotations
 from .graph.view_graph import ViewGraph
 from .positioning.grouping import find_groups
 from .problem.levenberg_marquardt import Settings, minimize
@@ -36,7 +36,7 @@ def add_groups(estimate: Estimate) -> Estimate:
 
 def fit_group_centres(groups: Groups, graph: ViewGraph, rig_from_world: np.ndarray) -> Groups:
     """The rotations and lenses stay fixed."""
-    fixed = Parameters(Rotations.of(rig_from_world, free=False), Intrinsics.of(graph))
+    fixed = Parameters(Rotations.of(rig_from_world, free=False), Calibration.of(graph))
     settings = Settings(
         tuning.NUM_CENTRE_ITERATIONS, moves_parameters=False, label="Placing groups"
     )

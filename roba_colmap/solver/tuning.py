@@ -274,11 +274,11 @@ MIN_PARALLAX_RAD = np.radians(1.0)
 
 # These are the prior standard deviations of log focal length, k1 and k2, of the principal point in
 # focal lengths, and of a mount in radians.
-LENS_PRIOR = np.array([0.3, 0.2, 0.2, 0.1, 0.1, 0.02, 0.02, 0.02])
+CALIBRATION_PRIOR = np.array([0.3, 0.2, 0.2, 0.1, 0.1, 0.02, 0.02, 0.02])
 # The linearisation holds for a step up to this size.
-MAX_LENS_STEP = 0.2
+MAX_CALIBRATION_STEP = 0.2
 # No real camera is further than this from its guess.
-MAX_LENS_CHANGE = np.array([np.log(30.0), *np.ones(7)])
+MAX_CALIBRATION_CHANGE = np.array([np.log(30.0), *np.ones(7)])
 # An explanation must lower the residuals of unseen observations by one of these shares. Freeing a
 # right lens or mount gains up to half the first. Other cameras than the input's are a burden to the
 # user, and need the second. Some tools assume a centred principal point, which needs the third.

@@ -9,7 +9,7 @@ from scipy.linalg import hadamard
 
 from . import tuning
 from .estimate import Estimate
-from .graph.blocks import Intrinsics, Rotations
+from .graph.blocks import Calibration, Rotations
 from .graph.lenses import LENS
 from .linalg.graphs import group_indices
 from .problem.covariance import draw_errors
@@ -26,7 +26,7 @@ def lens_deviations(estimate: Estimate) -> np.ndarray:
     draws = draw_errors(
         parameters, estimate.summands, tuning.NUM_DRAWS_LARGE, rng, _noise(estimate)
     )
-    return np.sqrt(np.mean(draws[:, parameters.columns(Intrinsics)[:, LENS]] ** 2, axis=0))
+    return np.sqrt(np.mean(draws[:, parameters.columns(Calibration)[:, LENS]] ** 2, axis=0))
 
 
 def rotation_errors(estimate: Estimate, seed: int) -> np.ndarray:
@@ -71,7 +71,7 @@ def _step_of_pairs_alone(estimate: Estimate) -> np.ndarray:
     """(frames, 3), with the lenses fixed."""
     if not estimate.groups:
         return np.zeros((estimate.graph.num_frames, 3))
-    parameters = Parameters(Rotations.of(estimate.rig_from_world), Intrinsics.of(estimate.graph))
+    parameters = Parameters(Rotations.of(estimate.rig_from_world), Calibration.of(estimate.graph))
     pairs = [estimate.summands[0].scaled(1.0 / estimate.pairs.shares)]
     equations = NormalEquations(plan_layout(parameters, pairs), pairs)
     return equations.solve(equations.gradient(), 0.1)[parameters.columns(Rotations)]

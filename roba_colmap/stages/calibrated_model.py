@@ -20,9 +20,9 @@ _NUM_RAYS = 500  # These are enough to fit three parameters.
 def with_calibration(model: Model, matches: Matches, estimate: Estimate) -> Model:
     """Afterwards, `camera_ids_of` the model are in the order of the estimate's lenses."""
     model = _with_turned_mounts(_with_split_cameras(model, estimate), estimate)
-    intrinsics = estimate.intrinsics
-    declared = intrinsics.declared.lenses
-    changed = np.any(intrinsics.free[:, ~MOUNT], axis=1)
+    calibration = estimate.calibration
+    declared = calibration.declared.lenses
+    changed = np.any(calibration.free[:, ~MOUNT], axis=1)
     for finding in estimate.findings:
         changed[estimate.graph.camera_of_image[finding.images]] |= finding.fault == "lens_model"
     camera_ids = camera_ids_of(model)
@@ -56,7 +56,7 @@ def _fitted(
     rows = rows[:: 1 + len(rows) // _NUM_RAYS]
     if not len(rows):
         return camera
-    rays = pixels[rows], bearings[rows], estimate.intrinsics.free[index]
+    rays = pixels[rows], bearings[rows], estimate.calibration.free[index]
     camera, error_px = fitted_to_rays(camera, *rays)
     if error_px > estimate.pairs.sigma_px and graph.lenses.replaceable[index]:
         wider, wider_px = fitted_to_rays(widened(camera, graph.lenses.perspective[index]), *rays)
@@ -90,10 +90,10 @@ def _with_split_cameras(model: Model, estimate: Estimate) -> Model:
 
 def _with_turned_mounts(model: Model, estimate: Estimate) -> Model:
     """A camera turns about its own centre, so the rig's baselines keep their lengths."""
-    intrinsics = estimate.intrinsics
-    turned = np.flatnonzero(intrinsics.free[:, MOUNT].any(axis=1))
+    calibration = estimate.calibration
+    turned = np.flatnonzero(calibration.free[:, MOUNT].any(axis=1))
     camera_ids = camera_ids_of(model)
-    turns = {camera_ids[index]: intrinsics.changes[index, MOUNT] for index in turned}
+    turns = {camera_ids[index]: calibration.changes[index, MOUNT] for index in turned}
     poses = {
         (rig_id, camera_id): pycolmap.Rigid3d(pycolmap.Rotation3d(turns[camera_id]), np.zeros(3))
         * pose

@@ -54,7 +54,7 @@ def freedom_in_adjustment(scene: Scene, model: Model, estimate: Estimate) -> Fre
     COLMAP frees a kind of parameter in all free cameras or in none.
     """
     lenses = estimate.graph.lenses
-    refined = estimate.intrinsics.free
+    refined = estimate.calibration.free
     has_open_lens = np.any(refined & LENS & ~lenses.demanded, axis=1) | ~lenses.measured
     free = refined | lenses.demanded
     free |= lenses.refinable & LENS & has_open_lens[:, None]

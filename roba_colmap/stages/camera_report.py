@@ -14,7 +14,7 @@ from .refine import Solution
 def camera_reports(scene: Scene, solution: Solution, models: list[Model]) -> list[CameraReport]:
     estimate = solution.refinement.estimate
     lenses = estimate.graph.lenses
-    refined = np.any(estimate.intrinsics.free[:, ~MOUNT], axis=1)
+    refined = np.any(estimate.calibration.free[:, ~MOUNT], axis=1)
     undetermined = np.bincount(estimate.graph.camera_of_image, estimate.undetermined) > 0
     final = dict(solution.model.cameras)
     turns_deg: dict[int, float] = {}

@@ -64,7 +64,7 @@ def _solve_plain(graph: ViewGraph, start: np.ndarray, options: Options) -> Refin
         rotations, convergence, converged = _minimize(_without_wrong_pairs(first), start, options)
         rotations = restore_gauge(rotations, start, graph.component_of_frame)
         estimate = fit_baselines(Estimate.start(graph, rotations))
-    estimate = estimate.with_concentric(find_panoramas(estimate, estimate.intrinsics.free))
+    estimate = estimate.with_concentric(find_panoramas(estimate, estimate.calibration.free))
     residuals_px = _residual_px(first), _residual_px(estimate)
     return Refinement(estimate, convergence, converged, residuals_px)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import tuning
 from ..estimate import Estimate, Fault
-from ..graph.blocks import Intrinsics
+from ..graph.blocks import Calibration
 from ..graph.lenses import DISTORTION, LENS, MOUNT, PRINCIPAL_POINT
 
 
@@ -16,7 +16,7 @@ class Explanation:
     fault: Fault
     min_gain: float  # The share by which it must lower residuals that it was not fitted on.
     cameras: np.ndarray  # (cameras,) bool: those that it may concern.
-    apply: Callable[[Intrinsics, np.ndarray], Intrinsics]  # To the cameras in a mask.
+    apply: Callable[[Calibration, np.ndarray], Calibration]  # To the cameras in a mask.
 
 
 def wrong_lens(estimate: Estimate) -> Explanation:
@@ -55,43 +55,43 @@ def fisheye(estimate: Estimate) -> Explanation:
 
 def _can_free(estimate: Estimate, parameters: np.ndarray) -> np.ndarray:
     """(cameras,) bool."""
-    return np.any(estimate.graph.lenses.refinable & parameters & ~estimate.intrinsics.free, axis=1)
+    return np.any(estimate.graph.lenses.refinable & parameters & ~estimate.calibration.free, axis=1)
 
 
-def _freeing(parameters: np.ndarray) -> Callable[[Intrinsics, np.ndarray], Intrinsics]:
-    def apply(intrinsics: Intrinsics, cameras: np.ndarray) -> Intrinsics:
-        wanted = intrinsics.declared.lenses.refinable & np.outer(cameras, parameters)
-        return intrinsics.freeing(intrinsics.free | wanted)
+def _freeing(parameters: np.ndarray) -> Callable[[Calibration, np.ndarray], Calibration]:
+    def apply(calibration: Calibration, cameras: np.ndarray) -> Calibration:
+        wanted = calibration.declared.lenses.refinable & np.outer(cameras, parameters)
+        return calibration.freeing(calibration.free | wanted)
 
     return apply
 
 
-def _split_by_image(intrinsics: Intrinsics, cameras: np.ndarray) -> Intrinsics:
+def _split_by_image(calibration: Calibration, cameras: np.ndarray) -> Calibration:
     """A camera keeps its first image. The others get copies of it, after all the old cameras."""
-    intrinsics = _freeing(LENS)(intrinsics, cameras)
-    graph = intrinsics.declared
+    calibration = _freeing(LENS)(calibration, cameras)
+    graph = calibration.declared
     leaves = cameras[graph.camera_of_image]
     leaves[np.unique(graph.camera_of_image, return_index=True)[1]] = False
     copied = np.r_[np.arange(len(cameras)), graph.camera_of_image[leaves]]
     camera_of_image = graph.camera_of_image.copy()
     camera_of_image[leaves] = np.arange(len(cameras), len(copied))
     split = replace(graph, camera_of_image=camera_of_image, lenses=graph.lenses.take(copied))
-    return Intrinsics(split, intrinsics.changes[copied], intrinsics.free[copied])
+    return Calibration(split, calibration.changes[copied], calibration.free[copied])
 
 
-def _with_both_radial_terms(intrinsics: Intrinsics, cameras: np.ndarray) -> Intrinsics:
-    lenses = intrinsics.declared.lenses
+def _with_both_radial_terms(calibration: Calibration, cameras: np.ndarray) -> Calibration:
+    lenses = calibration.declared.lenses
     added = np.outer(cameras, DISTORTION)
     wider = replace(lenses, exists=lenses.exists | added, refinable=lenses.refinable | added)
-    declared = replace(intrinsics.declared, lenses=wider)
-    return _freeing(LENS)(replace(intrinsics, declared=declared), cameras)
+    declared = replace(calibration.declared, lenses=wider)
+    return _freeing(LENS)(replace(calibration, declared=declared), cameras)
 
 
-def _as_fisheye(intrinsics: Intrinsics, cameras: np.ndarray) -> Intrinsics:
+def _as_fisheye(calibration: Calibration, cameras: np.ndarray) -> Calibration:
     """They start as equidistant lenses, with the focal lengths that they have now."""
-    wider = _with_both_radial_terms(intrinsics, cameras)
+    wider = _with_both_radial_terms(calibration, cameras)
     lenses = wider.declared.lenses
-    params = np.where(cameras[:, None], intrinsics.graph.lenses.params * [1, 0, 0], lenses.params)
+    params = np.where(cameras[:, None], calibration.graph.lenses.params * [1, 0, 0], lenses.params)
     lenses = replace(lenses, params=params, perspective=lenses.perspective & ~cameras)
     changes = wider.changes * ~np.outer(cameras, LENS)
-    return Intrinsics(wider.declared.with_lenses(lenses), changes, wider.free)
+    return Calibration(wider.declared.with_lenses(lenses), changes, wider.free)

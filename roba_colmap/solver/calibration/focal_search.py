@@ -10,13 +10,13 @@ import numpy as np
 
 from ...support.ranges import consecutive_ranges
 from .. import tuning
-from ..graph.blocks import Intrinsics
+from ..graph.blocks import Calibration
 from ..graph.lenses import FOCAL_LENGTH
 from ..graph.view_graph import ViewGraph
 from ..initial.start import relative_poses
 
 
-def search_focal_lengths(intrinsics: Intrinsics, graph: ViewGraph) -> Intrinsics | None:
+def search_focal_lengths(calibration: Calibration, graph: ViewGraph) -> Calibration | None:
     """The guessed ones times one factor, if the graph's pairs fit that clearly better."""
     lenses = graph.lenses
     guessed = lenses.guessed & lenses.refinable[:, 0]
@@ -30,13 +30,13 @@ def search_focal_lengths(intrinsics: Intrinsics, graph: ViewGraph) -> Intrinsics
         return np.log(factor) * np.outer(guessed, FOCAL_LENGTH)
 
     def log_misfit(factor: float) -> float:
-        changed = Intrinsics(sample, changes_by(factor), lenses.refinable).graph
+        changed = Calibration(sample, changes_by(factor), lenses.refinable).graph
         return float(np.log(relative_poses(changed).misfit_px.min(axis=1)).mean())
 
     misfit, factor = min((log_misfit(factor), factor) for factor in tuning.FOCAL_FACTORS)
     if not misfit < log_misfit(1.0) + np.log(tuning.BETTER_FOCAL_FIT):
         return None
-    return replace(intrinsics, changes=intrinsics.changes + changes_by(factor))
+    return replace(calibration, changes=calibration.changes + changes_by(factor))
 
 
 def _compact(graph: ViewGraph) -> ViewGraph:

@@ -83,7 +83,7 @@ def _on_unseen_half(estimate: Estimate) -> Estimate:
     """Fit it to one half of the observations, and only the private unknowns to the other."""
     fitted = iterate(_half(estimate, 0), tuning.NUM_TRIAL_ITERATIONS)
     unseen = replace(_half(estimate, 1), rig_from_world=fitted.rig_from_world)
-    return fit_baselines(unseen.with_intrinsics(fitted.intrinsics), tuning.NUM_TRIAL_ITERATIONS)
+    return fit_baselines(unseen.with_calibration(fitted.calibration), tuning.NUM_TRIAL_ITERATIONS)
 
 
 def _half(estimate: Estimate, parity: int) -> Estimate:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import tuning
 from ..estimate import Estimate
-from ..graph.blocks import Intrinsics, Rotations
+from ..graph.blocks import Calibration, Rotations
 from ..graph.lenses import PRINCIPAL_POINT
 from ..problem.layout import plan_layout
 from ..problem.normal_equations import NormalEquations
@@ -30,11 +30,11 @@ class Prediction:
         self.estimate = estimate
         self._steps: dict[bytes, Step] = {}
 
-    def of(self, intrinsics: Intrinsics) -> Step:
+    def of(self, calibration: Calibration) -> Step:
         """For the estimate's own cameras with more free parameters, or for split ones."""
-        if len(intrinsics.free) == len(self.estimate.intrinsics.free):
-            return self.freeing(intrinsics.free)
-        split = self.estimate.with_intrinsics(intrinsics)
+        if len(calibration.free) == len(self.estimate.calibration.free):
+            return self.freeing(calibration.free)
+        split = self.estimate.with_calibration(calibration)
         return self._beyond_convergence(_first_step(split, _linearized(split)))
 
     def freeing(self, free: np.ndarray) -> Step:
@@ -43,19 +43,19 @@ class Prediction:
 
     def _beyond_convergence(self, step: Step) -> Step:
         """A rough solve leaves a step of its own, which no explanation may take credit for."""
-        own = self._step(self.estimate.intrinsics.free)
+        own = self._step(self.estimate.calibration.free)
         return step._replace(gain=step.gain - own.gain, turns_rad=step.turns_rad - own.turns_rad)
 
     def _step(self, free: np.ndarray) -> Step:
-        free = free | self.estimate.intrinsics.free
+        free = free | self.estimate.calibration.free
         if (key := free.tobytes()) not in self._steps:
-            freed = replace(self.estimate, intrinsics=self.estimate.intrinsics.freeing(free))
+            freed = replace(self.estimate, calibration=self.estimate.calibration.freeing(free))
             self._steps[key] = _first_step(freed, self._linearizations)
         return self._steps[key]
 
     @cached_property
     def _linearizations(self) -> list[Linearization]:
-        free = self.estimate.intrinsics.free | predictable(self.estimate)
+        free = self.estimate.calibration.free | predictable(self.estimate)
         return _linearized(self.estimate.freeing(free))
 
 
@@ -77,4 +77,4 @@ def _first_step(estimate: Estimate, linearizations: list[Linearization]) -> Step
     gradient = equations.gradient()
     step = -equations.solve(gradient, 0.01, tuning.MAX_PREDICTION_ITERATIONS)
     gain = -(step @ gradient) / sum(each.num_residuals for each in linearizations)
-    return Step(gain, step[parameters.columns(Rotations)], step[parameters.columns(Intrinsics)])
+    return Step(gain, step[parameters.columns(Rotations)], step[parameters.columns(Calibration)])

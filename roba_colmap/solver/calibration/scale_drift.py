@@ -26,7 +26,7 @@ def scale_disagreement(estimate: Estimate) -> float:
         return 1.0
     core = estimate.select(np.isin(estimate.graph.pair_index, links.graph.pair_index))
     core = replace(core, pairs=replace(core.pairs, history_px=()))
-    free = estimate.intrinsics.free | (estimate.graph.lenses.exists & LENS)
+    free = estimate.calibration.free | (estimate.graph.lenses.exists & LENS)
     if not (other := solve_roughly(core.freeing(free)).links):
         return 1.0
     _, own, theirs = np.intersect1d(

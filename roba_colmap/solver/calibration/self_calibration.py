@@ -42,10 +42,10 @@ def self_calibrate_with_groups(estimate: Estimate) -> Estimate:
 
 
 def _with_demanded(estimate: Estimate, fault: Fault, parameters: np.ndarray) -> Estimate:
-    demanded = estimate.graph.lenses.demanded & parameters & ~estimate.intrinsics.free
+    demanded = estimate.graph.lenses.demanded & parameters & ~estimate.calibration.free
     if not demanded.any():
         return estimate
-    freed = solve_roughly(estimate.freeing(estimate.intrinsics.free | demanded))
+    freed = solve_roughly(estimate.freeing(estimate.calibration.free | demanded))
     images = demanded.any(axis=1)[estimate.graph.camera_of_image]
     return with_finding(freed, fault, images, "option", measure_gain(estimate, freed).overall)
 
@@ -74,7 +74,7 @@ def _are_lenses_suspect(prediction: Prediction) -> bool:
         return False
     if not estimate.groups and (unmeasured.any() or lenses.demanded[:, LENS].any()):
         return True
-    step = prediction.of(explanation.apply(estimate.intrinsics, explanation.cameras))
+    step = prediction.of(explanation.apply(estimate.calibration, explanation.cameras))
     # One wrong camera among many hardly shows in the overall gain.
     telling = explanation.cameras & (~lenses.measured | (len(lenses) > 2) | lenses.demanded[:, 0])
     has_moved = excess(estimate, step.changes)[telling] > 1.0
@@ -94,7 +94,7 @@ def _revise_cameras(prediction: Prediction) -> Estimate | None:
     ]
     wider = explanations.more_distortion(estimate)
     fisheye = explanations.fisheye(estimate)
-    has_barrel = estimate.intrinsics.changes[:, 1] < -tuning.FISHEYE_BARREL
+    has_barrel = estimate.calibration.changes[:, 1] < -tuning.FISHEYE_BARREL
     if _is_promising(prediction, wider):
         trials += [
             try_explanation(estimate, each) for each in (wider, fisheye) if each.cameras.any()
@@ -113,13 +113,13 @@ def _try_if_promising(prediction: Prediction, explanation: Explanation) -> Estim
 def _is_promising(prediction: Prediction, explanation: Explanation) -> bool:
     if not explanation.cameras.any():
         return False
-    step = prediction.of(explanation.apply(prediction.estimate.intrinsics, explanation.cameras))
+    step = prediction.of(explanation.apply(prediction.estimate.calibration, explanation.cameras))
     return step.gain >= tuning.PROMISING_SHARE * explanation.min_gain
 
 
 def _updated(prediction: Prediction, estimate: Estimate) -> Prediction:
     """A trial that changed nothing leaves the linearisation valid."""
-    if estimate.intrinsics is not prediction.estimate.intrinsics:
+    if estimate.calibration is not prediction.estimate.calibration:
         return Prediction(estimate)
     prediction.estimate = estimate
     return prediction

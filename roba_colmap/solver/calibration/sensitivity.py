@@ -10,7 +10,7 @@ from .prediction import Prediction, predictable
 
 def measure_sensitivity(prediction: Prediction) -> Sensitivity:
     estimate = prediction.estimate
-    fixed = predictable(estimate) & ~estimate.intrinsics.free
+    fixed = predictable(estimate) & ~estimate.calibration.free
     lenses, mounts = (prediction.freeing(fixed & kind) for kind in (LENS, MOUNT))
 
     # The matches may hardly fix a principal point, but real ones lie near where they are declared.

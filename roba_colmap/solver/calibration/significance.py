@@ -23,7 +23,7 @@ class Significance(NamedTuple):
 
 def measure_significance(trial: Estimate) -> Significance:
     """For an estimate with free lenses. Those that nobody measured are judged together."""
-    changes = trial.intrinsics.changes
+    changes = trial.calibration.changes
     deviation = lens_deviations(trial)
     # This is the change in standard deviations, where systematic errors do not explain it.
     sigmas = (excess(trial, changes) > 1.0) * np.abs(changes[:, LENS]) / (deviation + 1e-9)

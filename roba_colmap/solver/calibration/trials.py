@@ -33,7 +33,7 @@ def try_lenses(estimate: Estimate) -> Estimate:
     lenses = estimate.graph.lenses
     trial = _with_free_lenses(estimate, explanation)
     gain = measure_gain(estimate, trial)
-    has_moved = ~lenses.measured * excess(trial, trial.intrinsics.changes).max(axis=1)
+    has_moved = ~lenses.measured * excess(trial, trial.calibration.changes).max(axis=1)
     is_under_way = gain.overall < -explanation.min_gain / 2  # Long steps raise the cost at first.
     if is_under_way or gain.supports(explanation).any() or typical(estimate, has_moved) > 1.0:
         trial = _restart_if_far(solve_roughly(trial))
@@ -43,9 +43,9 @@ def try_lenses(estimate: Estimate) -> Estimate:
     rest = replace(explanation, cameras=explanation.cameras & ~found.moved)
     confirmed, held_out = confirm(rest, estimate, trial)
     wanted = lenses.demanded | (lenses.refinable & (confirmed | found.moved)[:, None])
-    freed = wanted & found.determined & LENS & ~estimate.intrinsics.free
-    free = estimate.intrinsics.free | freed
-    if np.array_equal(free, trial.intrinsics.free):
+    freed = wanted & found.determined & LENS & ~estimate.calibration.free
+    free = estimate.calibration.free | freed
+    if np.array_equal(free, trial.calibration.free):
         estimate = trial
     elif freed.any():
         estimate = solve_roughly(trial.freeing(free))
@@ -72,21 +72,23 @@ def with_finding(
 
 
 def _fitted(estimate: Estimate, explanation: Explanation, cameras: np.ndarray) -> Estimate:
-    return solve_roughly(estimate.with_intrinsics(explanation.apply(estimate.intrinsics, cameras)))
+    return solve_roughly(
+        estimate.with_calibration(explanation.apply(estimate.calibration, cameras))
+    )
 
 
 def _with_free_lenses(fixed: Estimate, explanation: Explanation) -> Estimate:
     """A few steps from where they are, or from where a search puts them if that fits better."""
-    intrinsics = explanation.apply(fixed.intrinsics, explanation.cameras)
-    freed = iterate(fixed.with_intrinsics(intrinsics), tuning.NUM_TRIAL_ITERATIONS)
-    if fixed.groups or fixed.intrinsics.free[:, LENS].any() or fixed.fits.concentric.any():
+    calibration = explanation.apply(fixed.calibration, explanation.cameras)
+    freed = iterate(fixed.with_calibration(calibration), tuning.NUM_TRIAL_ITERATIONS)
+    if fixed.groups or fixed.calibration.free[:, LENS].any() or fixed.fits.concentric.any():
         return freed
-    searched = search_focal_lengths(intrinsics, fixed.graph)
-    return _better_of(freed, fixed.with_intrinsics(searched)) if searched else freed
+    searched = search_focal_lengths(calibration, fixed.graph)
+    return _better_of(freed, fixed.with_calibration(searched)) if searched else freed
 
 
 def _restart_if_far(freed: Estimate) -> Estimate:
-    change = np.quantile(np.abs(freed.intrinsics.changes[:, 0]), 0.75)
+    change = np.quantile(np.abs(freed.calibration.changes[:, 0]), 0.75)
     return freed if freed.groups or change < tuning.RESTART_CHANGE else _better_of(freed, freed)
 
 

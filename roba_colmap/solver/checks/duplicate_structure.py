@@ -62,7 +62,7 @@ def _without_stray_matches(graph: ViewGraph, reading: Reading) -> ViewGraph:
     """Pairs that close a loop keep all their matches, since most of those miss by the drift."""
     estimate = reading.estimate
     meet = rays_meet(
-        estimate.intrinsics.applied_to(graph), estimate.cam_from_world, reading.centres
+        estimate.calibration.applied_to(graph), estimate.cam_from_world, reading.centres
     )
     drifted = graph.sum_by_pair(meet) < np.maximum(graph.num_matches / 2, tuning.MIN_THICK_MATCHES)
     return graph.keep_matches(meet | np.repeat(drifted, graph.num_matches))

@@ -8,14 +8,14 @@ import numpy as np
 
 from .. import tuning
 from ..estimate import Estimate
-from ..graph.blocks import Intrinsics, Rotations
+from ..graph.blocks import Calibration, Rotations
 from ..graph.lenses import LENS
 from ..graph.view_graph import ViewGraph
 from ..positioning.rays import most_rays_meet
 from ..problem.levenberg_marquardt import Settings, minimize
 from ..problem.parameters import Parameters
 from ..refinement import fit_baselines
-from ..terms.intrinsics_prior import IntrinsicsPrior
+from ..terms.calibration_prior import CalibrationPrior
 from ..terms.pairs import PairTerm
 from ..terms.rotation_priors import RotationPriorTerm
 
@@ -58,10 +58,10 @@ class GivenPoses:
         if not free.any() or self.fit_pairs(links).mean() > tuning.MIN_GOOD_MODEL_SHARE:
             return None
         rotations = Rotations.of(self.rig_from_world, free=False)
-        parameters = Parameters(rotations, Intrinsics.of(links).freeing(free))
+        parameters = Parameters(rotations, Calibration.of(links).freeing(free))
         settings = Settings(tuning.MAX_ROUGH_ITERATIONS, tuning.ROUGH_TOLERANCE)
-        minimum = minimize(parameters, [PairTerm.of(links), IntrinsicsPrior()], settings)
-        fitted = minimum.parameters[Intrinsics].graph
+        minimum = minimize(parameters, [PairTerm.of(links), CalibrationPrior()], settings)
+        fitted = minimum.parameters[Calibration].graph
         if self.fit_pairs(fitted).mean() <= tuning.MIN_GOOD_MODEL_SHARE:
             return None
         return replace(graph, lenses=fitted.lenses, bearings=fitted.bearings)

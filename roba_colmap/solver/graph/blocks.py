@@ -30,7 +30,7 @@ class Rotations(Block):
 
 
 @dataclass(frozen=True)
-class Intrinsics(Block):
+class Calibration(Block):
     """How far each camera's calibration differs from the declared one. See `lenses.py`."""
 
     declared: ViewGraph  # Only its images, cameras and bearings matter.
@@ -38,10 +38,10 @@ class Intrinsics(Block):
     free: np.ndarray
 
     @staticmethod
-    def of(graph: ViewGraph) -> Intrinsics:
+    def of(graph: ViewGraph) -> Calibration:
         """The graph's own, all fixed."""
         shape = graph.lenses.refinable.shape
-        return Intrinsics(graph, np.zeros(shape), np.zeros(shape, bool))
+        return Calibration(graph, np.zeros(shape), np.zeros(shape, bool))
 
     @cached_property
     def graph(self) -> ViewGraph:
@@ -71,13 +71,13 @@ class Intrinsics(Block):
             cam_from_rig=own.cam_from_rig,
         )
 
-    def freeing(self, free: np.ndarray) -> Intrinsics:
+    def freeing(self, free: np.ndarray) -> Calibration:
         """Free these parameters, and give all others their declared values back."""
         if np.array_equal(free, self.free):
             return self
-        return Intrinsics(self.declared, self.changes * free, free)
+        return Calibration(self.declared, self.changes * free, free)
 
-    def plus(self, step: np.ndarray) -> Intrinsics:
+    def plus(self, step: np.ndarray) -> Calibration:
         changes = self.changes + step
         changes[:, PRINCIPAL_POINT] *= np.exp(-step[:, :1])  # Its unit is the new focal length.
         return replace(self, changes=changes)
@@ -93,9 +93,9 @@ class Intrinsics(Block):
     def step_share(self, step: np.ndarray) -> float:
         """A few lenses must not hold up the rest, so `constrained` cuts the largest tenth alone."""
         size = np.quantile(np.abs(step).max(axis=1), 0.9, method="higher")
-        return float(tuning.MAX_LENS_STEP / max(size, tuning.MAX_LENS_STEP))
+        return float(tuning.MAX_CALIBRATION_STEP / max(size, tuning.MAX_CALIBRATION_STEP))
 
     def constrained(self, step: np.ndarray) -> np.ndarray:
-        step = np.clip(step, -tuning.MAX_LENS_STEP, tuning.MAX_LENS_STEP)
-        limit = tuning.MAX_LENS_CHANGE
+        step = np.clip(step, -tuning.MAX_CALIBRATION_STEP, tuning.MAX_CALIBRATION_STEP)
+        limit = tuning.MAX_CALIBRATION_CHANGE
         return np.clip(step, -limit - self.changes, limit - self.changes)

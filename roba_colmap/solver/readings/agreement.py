@@ -21,7 +21,7 @@ _SOURCES_PER_SEARCH = 64  # A search for shortest paths returns a row of all ima
 
 def agreeing_pairs(graph: ViewGraph, reading: Reading) -> np.ndarray:
     """(pairs,) bool, for a graph of which the reading has used some pairs."""
-    graph = reading.estimate.intrinsics.applied_to(graph)
+    graph = reading.estimate.calibration.applied_to(graph)
     miss_rad, miss = _median_misses(graph, reading)
     joined = np.ptp(reading.part[graph.pairs], axis=1) == 0
     agrees = joined & (miss_rad <= tuning.MAX_MISS_RAD)

@@ -30,7 +30,7 @@ class Patches:
     @staticmethod
     def of(graph: ViewGraph, reading: Reading) -> Patches:
         """The pairs must agree with the reading."""
-        graph = reading.estimate.intrinsics.applied_to(graph)
+        graph = reading.estimate.calibration.applied_to(graph)
         patch_of_keypoint, xyz = _split_into_patches(graph, reading)
         patch = patch_of_keypoint[graph.matched_keypoints()]
         pair = np.repeat(np.arange(len(graph.pairs)), graph.num_matches)

@@ -52,7 +52,7 @@ class Reading:
         # False pairs can drive a centre towards infinity, beyond what single precision holds.
         model = replace(model, centres=np.clip(model.centres, -_FAR, _FAR))
         used = whole.select(np.isin(whole.pair_index, graph.pair_index))
-        used = estimate.intrinsics.applied_to(used)
+        used = estimate.calibration.applied_to(used)
         tracks = build_tracks(used.keep_matches(rays_meet(used, cam_from_world, model.centres)))
         fits = replace(model, tracks=tracks).triangulate()
         located = fits.errors_px <= tuning.MAX_ERROR_PX

@@ -140,7 +140,7 @@ def _rejoined(
 ) -> Candidate | None:
     """The two sides of the cut as the pair joins them, unless that model does not hold together."""
     tree = np.append(best.tree[best.tree != cut], pair)
-    rare = best.reading.estimate.intrinsics.applied_to(best.trust.rare_graph)
+    rare = best.reading.estimate.calibration.applied_to(best.trust.rare_graph)
     joining = crossing & ~best.agrees & confirmed_by_tree(rare, tree)
     held = rare.lenses.held()  # That is faster.
     core = replace(rare.select(joining | (best.agrees & ~crossing)), lenses=held)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..graph.blocks import Intrinsics
+from ..graph.blocks import Calibration
 from ..graph.lenses import LENS, MOUNT, PRINCIPAL_POINT
 from ..problem.parameters import Parameters
 from ..problem.summands import Summands
@@ -12,13 +12,13 @@ from ..problem.summands import Summands
 
 def num_lens_triples(parameters: Parameters) -> int:
     """Kernels differentiate by triples: the lens, and then the principal point and a zero."""
-    free = parameters[Intrinsics].free
+    free = parameters[Calibration].free
     return 2 if free[:, PRINCIPAL_POINT].any() else int(free[:, LENS].any())
 
 
 def lens_columns(parameters: Parameters, cameras: np.ndarray) -> np.ndarray:
     """(summands, triples, 3) for (summands, n) cameras: all lenses, then all principal points."""
-    columns = parameters.columns(Intrinsics)
+    columns = parameters.columns(Calibration)
     padded = np.pad(columns[:, PRINCIPAL_POINT], ((0, 0), (0, 1)), constant_values=-1)
     triples = np.stack([columns[:, LENS], padded])[: num_lens_triples(parameters)]
     shape = len(cameras), len(triples) * cameras.shape[1], 3
@@ -26,7 +26,7 @@ def lens_columns(parameters: Parameters, cameras: np.ndarray) -> np.ndarray:
 
 
 def has_free_mounts(parameters: Parameters) -> bool:
-    return bool(parameters[Intrinsics].free[:, MOUNT].any())
+    return bool(parameters[Calibration].free[:, MOUNT].any())
 
 
 def with_mounts(

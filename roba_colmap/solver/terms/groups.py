@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...support.threads import run
-from ..graph.blocks import Intrinsics, Rotations
+from ..graph.blocks import Calibration, Rotations
 from ..graph.lenses import MOUNT
 from ..kernels.groups import GROUP, GroupEquations, linearize_groups
 from ..linalg.rotations import exp
@@ -28,7 +28,7 @@ class GroupTerm:
     sigma_px: float = 1.0  # The keypoints' noise. Taking the pairs' keeps both terms in balance.
 
     def linearize(self, parameters: Parameters) -> Linearization:
-        graph = parameters[Intrinsics].graph
+        graph = parameters[Calibration].graph
         cam_from_world = graph.cam_from_world(parameters[Rotations].rig_from_world)
         model = replace(self.groups.reconstruction, graph=graph, cam_from_world=cam_from_world)
         groups = replace(self.groups, reconstruction=model)
@@ -59,7 +59,7 @@ class GroupTerm:
         summands = Summands(unknowns, out.hessians, out.gradients, weights)
         gains = out.centre_gains
         rotations = cam_from_world[groups.members]
-        mounts = parameters.columns(Intrinsics)[:, MOUNT][groups.cameras]
+        mounts = parameters.columns(Calibration)[:, MOUNT][groups.cameras]
         if has_free_mounts(parameters):
             summands, gains = with_mounts(summands, gains, rotations, groups.lens_slot, mounts)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...support.threads import run
 from .. import tuning
-from ..graph.blocks import Intrinsics, Rotations
+from ..graph.blocks import Calibration, Rotations
 from ..graph.lenses import MOUNT
 from ..graph.view_graph import ViewGraph
 from ..kernels.losses import geman_mcclure_weight
@@ -79,8 +79,8 @@ class PairTerm:
         return weights * np.where(self.fits.concentric, 2 / 3, 1.0)
 
     def linearize(self, parameters: Parameters) -> Linearization:
-        intrinsics = parameters[Intrinsics]
-        graph = intrinsics.applied_to(self.graph)
+        calibration = parameters[Calibration]
+        graph = calibration.applied_to(self.graph)
         unknowns = Unknowns.differences(parameters.columns(Rotations), graph.frame_pairs)
         if num_lens_triples(parameters):
             cameras = graph.camera_of_image[graph.pairs]
@@ -105,7 +105,7 @@ class PairTerm:
         gains = out.baseline_gains
         if has_free_mounts(parameters):
             slot = np.tile([0, 1], (count, 1))
-            mounts = parameters.columns(Intrinsics)[:, MOUNT][graph.camera_of_image[graph.pairs]]
+            mounts = parameters.columns(Calibration)[:, MOUNT][graph.camera_of_image[graph.pairs]]
             summands, gains = with_mounts(
                 summands, gains, cam_from_world[graph.pairs], slot, mounts
             )

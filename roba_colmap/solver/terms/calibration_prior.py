@@ -5,19 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import tuning
-from ..graph.blocks import Intrinsics
+from ..graph.blocks import Calibration
 from ..problem.parameters import Parameters
 from ..problem.summands import Summands, Unknowns
 from ..problem.term import Linearization
 
 
 @dataclass(frozen=True)
-class IntrinsicsPrior:
+class CalibrationPrior:
     def linearize(self, parameters: Parameters) -> Linearization:
-        changes = parameters[Intrinsics].changes
-        information = tuning.LENS_PRIOR**-2.0
+        changes = parameters[Calibration].changes
+        information = tuning.CALIBRATION_PRIOR**-2.0
         summands = Summands(
-            Unknowns.items(parameters.columns(Intrinsics)),
+            Unknowns.items(parameters.columns(Calibration)),
             hessians=np.tile(np.diag(information), (len(changes), 1, 1)),
             gradients=information * changes,
             weights=np.ones(len(changes)),
