@@ -51,6 +51,7 @@ class Sensitivity:
     turns_rad: np.ndarray  # (3, frames, 3) by the lenses, the mounts and the principal points.
     lens_changes: np.ndarray  # (cameras, 8) that go with the first of those.
     lens_gain: float  # The share by which the residuals would then fall.
+    zoom_gain: float  # The same for a camera for each image, as the pairs alone see it.
 
 
 @dataclass(frozen=True)

@@ -289,6 +289,10 @@ OVERWHELMING_GAIN = 0.25
 CHANCE_GAIN_OF_ONE_CAMERA = 0.2
 # An explanation is fitted if its first step promises this share of the gain that it needs.
 PROMISING_SHARE = 0.4
+# This many observations in each view of a group are enough to predict that.
+PREDICTION_QUOTA = 200
+# Groups look for a zoom only if the pairs promise this gain. They see about a fifth of it.
+MIN_ZOOM_HINT = 0.02
 # A gross fault shows in the first iterations of the conjugate gradients.
 MAX_PREDICTION_ITERATIONS = 30
 # These iterations tell whether a trial gains anything.

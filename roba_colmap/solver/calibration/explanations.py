@@ -38,6 +38,8 @@ def shifted_principal_point(estimate: Estimate) -> Explanation:
 def zoom(estimate: Estimate) -> Explanation:
     graph = estimate.graph
     cameras = graph.lenses.splittable & (graph.images_per_camera > 1)
+    if estimate.groups and estimate.sensitivity:  # With so many lenses, groups take long.
+        cameras &= estimate.sensitivity.zoom_gain >= tuning.MIN_ZOOM_HINT
     return Explanation("zoom", tuning.STRONG_GAIN, cameras, _split_by_image)
 
 

@@ -17,6 +17,7 @@ from ..problem.layout import plan_layout
 from ..problem.normal_equations import NormalEquations
 from ..problem.term import Linearization
 from ..refinement import terms_of
+from .explanations import Explanation
 
 
 class Step(NamedTuple):
@@ -30,12 +31,18 @@ class Prediction:
         self.estimate = estimate
         self._steps: dict[bytes, Step] = {}
 
-    def of(self, calibration: Calibration) -> Step:
-        """For the estimate's own cameras with more free parameters, or for split ones."""
+    def gain_of(self, explanation: Explanation) -> float:
+        return self.of(explanation).gain if explanation.cameras.any() else 0.0
+
+    def of(self, explanation: Explanation) -> Step:
+        """Only one that splits cameras needs a linearisation of its own."""
+        calibration = explanation.apply(self.estimate.calibration, explanation.cameras)
         if len(calibration.free) == len(self.estimate.calibration.free):
             return self.freeing(calibration.free)
-        split = self.estimate.with_calibration(calibration)
-        return self._beyond_convergence(_first_step(split, _linearized(split)))
+        if (key := calibration.free.tobytes()) not in self._steps:
+            split = self.estimate.with_calibration(calibration)
+            self._steps[key] = _first_step(split, _linearized(split))
+        return self._beyond_convergence(self._steps[key])
 
     def freeing(self, free: np.ndarray) -> Step:
         """For a (cameras, 8) mask, beside the parameters that are free already."""
@@ -67,6 +74,14 @@ def predictable(estimate: Estimate) -> np.ndarray:
 
 
 def _linearized(estimate: Estimate) -> list[Linearization]:
+    """Of a sample of the groups' tracks, if their views can spare any."""
+    if groups := estimate.groups:
+        counts = groups.reconstruction.num_observations
+        stride = int(np.median(counts[counts > 0])) // tuning.PREDICTION_QUOTA
+        if stride > 1:
+            sample = groups.keep_tracks(np.arange(groups.track_offsets[-1]) % stride == 0)
+            shares = estimate.pairs.shares / stride
+            estimate = replace(estimate, groups=sample, pairs=replace(estimate.pairs, shares=shares))
     return [term.linearize(estimate.parameters) for term in terms_of(estimate)]
 
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from .. import tuning
 from ..estimate import Estimate
-from ..graph.lenses import LENS
 from ..linalg.graphs import outside_majority
-from ..refinement import solve_roughly
+from ..linalg.rotations import exp
+from ..refinement import fit_baselines
 from .significance import excess
 
 
@@ -20,14 +20,18 @@ def scale_disagreement(estimate: Estimate) -> float:
     """The factor by which the baselines of one stretch grow against those of another, if the fixed
     lenses are freed. It is 1 if the matches ask for no other lenses."""
     sensitivity = estimate.sensitivity
-    if sensitivity is None or not np.any(excess(estimate, sensitivity.lens_changes) > 1.0):
+    if sensitivity is None:
+        return 1.0
+    is_shared = estimate.graph.images_per_camera > 1  # Errors of single images do not add up.
+    if not np.any(excess(estimate, sensitivity.lens_changes)[is_shared] > 1.0):
         return 1.0
     if not (links := estimate.links):
         return 1.0
     core = estimate.select(np.isin(estimate.graph.pair_index, links.graph.pair_index))
-    core = replace(core, pairs=replace(core.pairs, history_px=()))
-    free = estimate.calibration.free | (estimate.graph.lenses.exists & LENS)
-    if not (other := solve_roughly(core.freeing(free)).links):
+    turned = core.rig_from_world @ exp(sensitivity.turns_rad[0])
+    moved = replace(core, rig_from_world=turned, groups=None)
+    moved = moved.with_calibration(core.calibration.plus(sensitivity.lens_changes))
+    if not (other := fit_baselines(moved, 2).links):
         return 1.0
     _, own, theirs = np.intersect1d(
         links.graph.pair_index, other.graph.pair_index, return_indices=True

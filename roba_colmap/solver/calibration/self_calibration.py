@@ -74,7 +74,7 @@ def _are_lenses_suspect(prediction: Prediction) -> bool:
         return False
     if not estimate.groups and (unmeasured.any() or lenses.demanded[:, LENS].any()):
         return True
-    step = prediction.of(explanation.apply(estimate.calibration, explanation.cameras))
+    step = prediction.of(explanation)
     # One wrong camera among many hardly shows in the overall gain.
     telling = explanation.cameras & (~lenses.measured | (len(lenses) > 2) | lenses.demanded[:, 0])
     has_moved = excess(estimate, step.changes)[telling] > 1.0
@@ -111,10 +111,10 @@ def _try_if_promising(prediction: Prediction, explanation: Explanation) -> Estim
 
 
 def _is_promising(prediction: Prediction, explanation: Explanation) -> bool:
-    if not explanation.cameras.any():
-        return False
-    step = prediction.of(explanation.apply(prediction.estimate.calibration, explanation.cameras))
-    return step.gain >= tuning.PROMISING_SHARE * explanation.min_gain
+    gain = prediction.gain_of(explanation)
+    if explanation.fault != "mount":  # The others free the lenses too, which have had their trial.
+        gain -= prediction.gain_of(explanations.wrong_lens(prediction.estimate))
+    return gain >= tuning.PROMISING_SHARE * explanation.min_gain
 
 
 def _updated(prediction: Prediction, estimate: Estimate) -> Prediction:

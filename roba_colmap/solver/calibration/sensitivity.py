@@ -5,6 +5,7 @@ import numpy as np
 from .. import tuning
 from ..estimate import Sensitivity
 from ..graph.lenses import LENS, MOUNT, PRINCIPAL_POINT
+from .explanations import zoom
 from .prediction import Prediction, predictable
 
 
@@ -18,4 +19,5 @@ def measure_sensitivity(prediction: Prediction) -> Sensitivity:
     shifts = np.linalg.norm(shifted.changes[:, PRINCIPAL_POINT], axis=1)
     share = tuning.USUAL_DECENTRING / max(shifts.max(), tuning.USUAL_DECENTRING)
     turns_rad = np.stack([lenses.turns_rad, mounts.turns_rad, share * shifted.turns_rad])
-    return Sensitivity(turns_rad, lenses.changes, lenses.gain)
+    zoom_gain = 0.0 if estimate.groups else prediction.gain_of(zoom(estimate))
+    return Sensitivity(turns_rad, lenses.changes, lenses.gain, zoom_gain)

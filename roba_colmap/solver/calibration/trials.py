@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import tuning
 from ..estimate import Estimate, Evidence, Fault, Finding
+from ..graph.blocks import Calibration
 from ..graph.lenses import LENS
 from ..initial.start import average_rotations
 from ..refinement import iterate, solve_roughly
@@ -31,12 +32,12 @@ def try_lenses(estimate: Estimate) -> Estimate:
     """Free the determined lenses that the test, a significant change or an option calls for."""
     explanation = wrong_lens(estimate)
     lenses = estimate.graph.lenses
-    trial = _with_free_lenses(estimate, explanation)
+    trial, averaged_at = _with_free_lenses(estimate, explanation)
     gain = measure_gain(estimate, trial)
     has_moved = ~lenses.measured * excess(trial, trial.calibration.changes).max(axis=1)
     is_under_way = gain.overall < -explanation.min_gain / 2  # Long steps raise the cost at first.
     if is_under_way or gain.supports(explanation).any() or typical(estimate, has_moved) > 1.0:
-        trial = _restart_if_far(solve_roughly(trial))
+        trial = _restart_if_far(solve_roughly(trial), averaged_at)
         gain = measure_gain(estimate, trial)
 
     found = measure_significance(trial)
@@ -77,18 +78,23 @@ def _fitted(estimate: Estimate, explanation: Explanation, cameras: np.ndarray) -
     )
 
 
-def _with_free_lenses(fixed: Estimate, explanation: Explanation) -> Estimate:
-    """A few steps from where they are, or from where a search puts them if that fits better."""
+def _with_free_lenses(fixed: Estimate, explanation: Explanation) -> tuple[Estimate, Calibration]:
+    """A few steps from where they are, or from where a search puts them if that fits better.
+
+    Also returns the calibration with which the rotations were last averaged.
+    """
     calibration = explanation.apply(fixed.calibration, explanation.cameras)
     freed = iterate(fixed.with_calibration(calibration), tuning.NUM_TRIAL_ITERATIONS)
     if fixed.groups or fixed.calibration.free[:, LENS].any() or fixed.fits.concentric.any():
-        return freed
+        return freed, calibration
     searched = search_focal_lengths(calibration, fixed.graph)
-    return _better_of(freed, fixed.with_calibration(searched)) if searched else freed
+    if searched is None:
+        return freed, calibration
+    return _better_of(freed, fixed.with_calibration(searched)), searched
 
 
-def _restart_if_far(freed: Estimate) -> Estimate:
-    change = np.quantile(np.abs(freed.calibration.changes[:, 0]), 0.75)
+def _restart_if_far(freed: Estimate, averaged_at: Calibration) -> Estimate:
+    change = np.quantile(np.abs(freed.calibration.changes - averaged_at.changes)[:, 0], 0.75)
     return freed if freed.groups or change < tuning.RESTART_CHANGE else _better_of(freed, freed)
 
 
