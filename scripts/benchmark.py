@@ -1,7 +1,7 @@
 """Time roba-colmap and COLMAP side by side, as whole processes, from a database onwards.
 
-We run to rotations, and then the default job. COLMAP only runs to rotations. The
- synthetic databases are written into WORK, and reused from there. Linux or macOS.
+We run to rotations, the default job and, if asked, the mapper. COLMAP runs to rotations.
+The synthetic databases are written into WORK, and reused from there. Linux or macOS.
 """
 
 import argparse
@@ -29,7 +29,8 @@ CASES = {
     "city": (50_000, 2_000_000, 2000, False, False),
 }
 USUAL_CASES = ["alamo", "trafalgar", "tenth-of-images"]
-RATIOS = ("rotations", "checkout"), ("rotations", "COLMAP"), ("default", "COLMAP")
+RATIOS = [("default", "checkout")]
+RATIOS += [(ours, "COLMAP") for ours in ("rotations", "default", "mapper")]
 
 COLMAP_PROGRAM = """
 import sys, pycolmap
@@ -139,8 +140,10 @@ def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
         runs = {"rotations": partial(measure, *rotations), "default": partial(measure, *default)}
         if num_images > 10_000:  # One run is long enough, and it times its stages.
             del runs["rotations"]
+        if arguments.mapper:
+            runs["mapper"] = partial(measure, *default, "--stop_after", "bundle_adjustment")
         if arguments.against:
-            runs["checkout"] = partial(measure, *rotations, cwd=arguments.against)
+            runs["checkout"] = partial(measure, *default, cwd=arguments.against)
         if with_colmap and not arguments.skip_colmap:
             copy = shutil.copyfile(database, Path(temporary, "database.db"))
             runs["COLMAP"] = partial(measure, "-c", COLMAP_PROGRAM, copy, output, until="averaged")
@@ -161,7 +164,7 @@ def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
             cold = measure(*default, NUMBA_CACHE_DIR=str(Path(temporary, "empty cache")))
             extra = cold.seconds - costs["default"].seconds
             print(f"  a first run, compiling, takes {extra:.1f} s more")
-    return costs.get("rotations", costs["default"])
+    return costs.get("mapper", costs["default"])
 
 
 def main() -> None:
@@ -174,8 +177,11 @@ def main() -> None:
     parser.add_argument(
         "--wrong_focal", action="store_true", help="store focal lengths up to 5 %% off"
     )
+    parser.add_argument("--mapper", action="store_true", help="also run with bundle adjustment")
     parser.add_argument("--skip_colmap", action="store_true")
-    parser.add_argument("--against", type=Path, help="another checkout, to time its rotations too")
+    parser.add_argument(
+        "--against", type=Path, help="another checkout, to time its default job too"
+    )
     arguments = parser.parse_args()
     for checkout in {None, arguments.against}:
         measure("-m", "roba_colmap", "demo", cwd=checkout)  # Fills most of the kernel cache.

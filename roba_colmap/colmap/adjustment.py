@@ -9,9 +9,12 @@ import pycolmap
 
 from ..io.model import CAMERA, Model
 from ..options import Options
+from ..solver import tuning
 from ..support.messages import warn
 from .poses import frame_centres, frame_rotations, with_poses
 from .reconstruction import from_reconstruction, to_reconstruction
+
+_MIN_THREADED_RESIDUALS = 5000  # COLMAP leaves problems of ten times this size to one thread.
 
 
 class Freedom(NamedTuple):
@@ -68,6 +71,9 @@ def adjust_jointly(
     elif not has_gauge:
         config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
     settings = _settings(options, freedom, robust)
+    lengths = model.points.track_lengths
+    if lengths @ lengths > tuning.MAX_SCHUR_TRACK_LENGTH * lengths.sum():
+        _use_conjugate_gradients(settings)
     if priors:
         shifted = priors._replace(xyz=priors.xyz - origin)
         summary = _solve_with_priors(settings, config, reconstruction, shifted, options)
@@ -157,6 +163,7 @@ def _settings(options: Options, freedom: Freedom, robust: bool) -> pycolmap.Bund
     solver = settings.ceres.solver_options
     ceres.use_gpu = False
     ceres.auto_select_solver_type = True
+    ceres.min_num_residuals_for_cpu_multi_threading = _MIN_THREADED_RESIDUALS
     ceres.loss_function_scale = options.ba_loss_scale_px
     if not robust:
         ceres.loss_function_type = pycolmap.LossFunctionType.TRIVIAL
@@ -165,6 +172,14 @@ def _settings(options: Options, freedom: Freedom, robust: bool) -> pycolmap.Bund
     solver.function_tolerance = options.ba_function_tolerance
     solver.max_num_iterations = options.ba_max_num_iterations
     return settings
+
+
+def _use_conjugate_gradients(settings: pycolmap.BundleAdjustmentOptions) -> None:
+    """Ceres's usual preconditioner for them also visits each two observations of a track."""
+    settings.ceres.auto_select_solver_type = False
+    solver = settings.ceres.solver_options
+    solver.linear_solver_type = type(solver.linear_solver_type).ITERATIVE_SCHUR
+    solver.preconditioner_type = type(solver.preconditioner_type).JACOBI
 
 
 def _shifted(model: Model, shift: np.ndarray) -> Model:

@@ -40,6 +40,16 @@ def refitted(
     return with_poses(replace(model, points=replace(model.points, xyz=xyz)), rotations, centres)
 
 
+def retriangulated(model: Model) -> Model:
+    """The poses stay."""
+    whole = _reconstruction_of(model)
+    centres = camera_centres(model)
+    tracks, has_point, _ = whole.keep_usable(np.isfinite(centres[:, 0]))
+    xyz = model.points.xyz.copy()
+    xyz[has_point] = replace(whole, tracks=tracks, centres=centres).triangulate().xyz
+    return replace(model, points=replace(model.points, xyz=xyz))
+
+
 def _reconstruction_of(model: Model) -> Reconstruction:
     seen = Observations.of(model)
     unmatched = Matches(

@@ -482,3 +482,13 @@ MIN_FRAMES_FOR_SCALE = 5
 AXIS_STEP_SHARE = 0.1
 # Twice the points that determine a pose.
 MIN_ADDED_POINTS = 6
+
+# ---- Bundle adjustment
+
+# It gets about this many observations at most, but each image and each cut keeps this many tracks.
+# A sample costs accuracy, so this only bounds the time and the memory of large models.
+ADJUSTMENT_BUDGET = 2_000_000
+MIN_ADJUSTED_TRACKS = 300
+# The Schur complement costs the square of a track's length. It is not formed if the typical
+# observation's track is longer than this.
+MAX_SCHUR_TRACK_LENGTH = 50

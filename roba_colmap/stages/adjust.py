@@ -1,12 +1,17 @@
 """Joint bundle adjustment, which is COLMAP's."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..colmap.adjustment import Freedom, adjust_jointly
+from ..colmap.anchoring import retriangulated
 from ..colmap.reprojection import with_current_errors
 from ..colmap.world_frame import in_world_frame_of, levelled
 from ..io.model import Model
 from ..options import Options, Stage
+from ..solver import tuning
+from ..solver.structure.tracks import covering_tracks
 from .aligner import Aligner
 from .camera_freedom import freedom_in_adjustment
 from .extend import in_old_frame
@@ -51,8 +56,9 @@ def _adjust(
         aligned = aligner.align(model)
         model = aligned.model
         priors = aligner.for_adjustment(aligned)
+    sample = _sampled(model)
     adjusted = adjust_jointly(
-        model,
+        sample,
         options,
         robust=not scene.has_points,
         freedom=freedom,
@@ -60,6 +66,8 @@ def _adjust(
         fixed_frame_ids=existing.model.frames if existing and existing.is_fixed else (),
         priors=priors,
     )
+    if sample is not model:
+        adjusted = retriangulated(replace(adjusted, points=model.points))
     if aligner:
         return with_current_errors(adjusted)  # The priors give it its frame afterwards.
     if existing:
@@ -71,3 +79,14 @@ def _adjust(
         images = np.searchsorted(scene.matches.image_ids, list(model.images))
         adjusted = levelled(adjusted, scene.gravity[images])
     return with_current_errors(adjusted)
+
+
+def _sampled(model: Model) -> Model:
+    """With only as many of its points as bundle adjustment should take."""
+    points = model.points
+    if len(points.observations) <= tuning.ADJUSTMENT_BUDGET:
+        return model
+    count = len(model.images)
+    quota = max(tuning.ADJUSTMENT_BUDGET // count, tuning.MIN_ADJUSTED_TRACKS)
+    taken = covering_tracks(points.track_lengths, model.image_of_observation, count, quota)
+    return replace(model, points=points.keep_points(taken))

@@ -106,3 +106,17 @@ def test_adjustment_works_far_from_the_origin(origin, work):
     assert far.reprojection_error_px.after < 0.6
     assert np.abs(centres_in(work / "far") - origin - centres_in(work / "near")).max() < 1e-3
     assert angles_deg(rotations_in(work / "far"), rotations_in(work / "near")).max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    "limits", [{"ADJUSTMENT_BUDGET": 800, "MIN_ADJUSTED_TRACKS": 50}, {"MAX_SCHUR_TRACK_LENGTH": 2}]
+)
+def test_the_shortcuts_of_a_large_adjustment_keep_every_point(limits, work, monkeypatch):
+    whole = refine(work, output="whole", stop_after="bundle_adjustment")
+    for name, value in limits.items():
+        monkeypatch.setattr(f"roba_colmap.solver.tuning.{name}", value)
+    short = refine(work, stop_after="bundle_adjustment")
+    assert short.models[0].num_points == whole.models[0].num_points
+    assert short.reprojection_error_px.after != whole.reprojection_error_px.after
+    assert short.reprojection_error_px.after < 1.03 * whole.reprojection_error_px.after
+    assert short.reference.after.mean_l1_deg < 2 * whole.reference.after.mean_l1_deg

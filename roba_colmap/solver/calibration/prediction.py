@@ -81,7 +81,9 @@ def _linearized(estimate: Estimate) -> list[Linearization]:
         if stride > 1:
             sample = groups.keep_tracks(np.arange(groups.track_offsets[-1]) % stride == 0)
             shares = estimate.pairs.shares / stride
-            estimate = replace(estimate, groups=sample, pairs=replace(estimate.pairs, shares=shares))
+            estimate = replace(
+                estimate, groups=sample, pairs=replace(estimate.pairs, shares=shares)
+            )
     return [term.linearize(estimate.parameters) for term in terms_of(estimate)]
 
 

@@ -71,18 +71,27 @@ class Tracks:
         return Tracks.of(lengths[tracks], self.view[kept], self.keypoint[kept]), tracks, kept
 
     def sample(self, num_views: int) -> Tracks:
-        """However the views are cut in two, a quota of these tracks crosses, or all that do.
-
-        So every view keeps its share, and a weak link keeps everything. Long tracks come first.
-        """
+        """Enough of them to fit the centres."""
         if len(self.view) <= tuning.TRACK_BUDGET:
             return self
         quota = max(tuning.TRACK_BUDGET // num_views, tuning.MIN_TRACKS)
-        forests = np.tile(np.arange(num_views, dtype=np.int32), (quota, 1))
-        taken = np.empty(len(self), bool)
-        order = longest_first(self.lengths, np.random.default_rng(0))
-        fill_forests(order, self.offsets, self.view, forests, taken)
+        taken = covering_tracks(self.lengths, self.view, num_views, quota)
         return self.keep(self.of_observations(taken))[0]
+
+
+def covering_tracks(
+    lengths: np.ndarray, view: np.ndarray, num_views: int, quota: int
+) -> np.ndarray:
+    """(tracks,) bool. However the views are cut in two, `quota` of them cross, or all that do.
+
+    So every view keeps its share, and a weak link keeps everything. Long tracks come first.
+    """
+    forests = np.tile(np.arange(num_views, dtype=np.int32), (quota, 1))
+    taken = np.empty(len(lengths), bool)
+    order = longest_first(lengths, np.random.default_rng(0))
+    offsets = np.r_[0, np.cumsum(lengths, dtype=np.int64)]
+    fill_forests(order, offsets, view.astype(np.int32, copy=False), forests, taken)
+    return taken
 
 
 def longest_first(lengths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
