@@ -18,7 +18,8 @@ class Assessment:
     inlier_share: np.ndarray  # (images,) of all its matches; NaN without any.
     residual_px: np.ndarray  # (images,) geometric mean over its matches of their pair's median.
     uncertainty_deg: np.ndarray  # (images,) NaN if nothing constrains the image.
-    calibration_deg: float  # The part of a typical uncertainty that the fixed calibration causes.
+    typical_uncertainty_deg: float  # The median.
+    calibration_deg: float  # The part of it that the fixed calibration causes.
     contradicts: np.ndarray  # (images,) bool.
     weak: np.ndarray  # (images,) bool.
     unconfirmed: np.ndarray  # (images,) bool: it is very uncertain, or hangs on unconfirmed pairs.
@@ -56,6 +57,7 @@ def assess(estimate: Estimate, seed: int) -> Assessment:
         inlier_share=inlier_share,
         residual_px=np.exp(log_residuals / num_matches),
         uncertainty_deg=uncertainty_deg,
+        typical_uncertainty_deg=float(typical_deg),
         calibration_deg=_calibration_deg(estimate),
         contradicts=inlier_share < tuning.CONTRADICTION_RATIO * np.nanmedian(inlier_share),
         weak=uncertainty_deg > weak_above_deg,

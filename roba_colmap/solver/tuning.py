@@ -295,8 +295,9 @@ PREDICTION_QUOTA = 200
 MIN_ZOOM_HINT = 0.02
 # A gross fault shows in the first iterations of the conjugate gradients.
 MAX_PREDICTION_ITERATIONS = 30
-# These iterations tell whether a trial gains anything.
+# These iterations tell whether free lenses gain anything. Other trials may need the second number.
 NUM_TRIAL_ITERATIONS = 3
+MAX_TRIAL_ITERATIONS = 25
 # A fisheye looks like a perspective lens with k1 near -1/3. It is tried beyond this change of k1.
 FISHEYE_BARREL = 0.1
 # A principal point lies about this many focal lengths from the centre of an uncropped image.

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..evaluation.report import PairRejection, RejectedPair
+from ..solver import tuning
 from ..support.messages import listing, warn
 from .read import Scene
 from .refine import Solution
@@ -24,6 +25,9 @@ def find_doubtful_images(
             untied | found.unconfirmed
         ),
         "most of their matches do not fit them": found.contradicts,
+        "their camera is not as declared, and the matches hardly tell how; check the database": (
+            _with_uncertain_cameras(solution)
+        ),
     }
     doubtful = np.zeros(len(written), bool)
     for cause, images in causes.items():
@@ -32,6 +36,15 @@ def find_doubtful_images(
             warn(f"the poses of {listing(names)} are doubtful: {cause}")
             doubtful |= new
     return doubtful
+
+
+def _with_uncertain_cameras(solution: Solution) -> np.ndarray:
+    """(images,) bool. In an uncertain result, a wrong explanation of a camera can fit as well."""
+    images = np.zeros(solution.graph.num_images, bool)
+    if solution.assessment.typical_uncertainty_deg > tuning.DOUBTFUL_DEG:
+        for finding in solution.refinement.estimate.findings:
+            images |= finding.images & (finding.fault != "lens" and finding.evidence == "held_out")
+    return images
 
 
 def rejected_pairs(scene: Scene, solution: Solution) -> list[RejectedPair]:

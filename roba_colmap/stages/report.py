@@ -138,8 +138,7 @@ def _warn_of_doubts(solution: Solution, job: Job) -> None:
             f"the rotations did not converge in {job.options.max_num_iterations} iterations; "
             "raise --max_num_iterations"
         )
-    known_deg = found.uncertainty_deg[np.isfinite(found.uncertainty_deg)]
-    if len(known_deg) and (typical_deg := np.median(known_deg)) > tuning.DOUBTFUL_DEG:
+    if (typical_deg := found.typical_uncertainty_deg) > tuning.DOUBTFUL_DEG:
         cause = "match more pairs, also between images further apart"
         if found.calibration_deg > typical_deg / np.sqrt(2):
             cause = "they depend on parts of the cameras' calibration that stay fixed"

@@ -73,9 +73,13 @@ def with_finding(
 
 
 def _fitted(estimate: Estimate, explanation: Explanation, cameras: np.ndarray) -> Estimate:
-    return solve_roughly(
-        estimate.with_calibration(explanation.apply(estimate.calibration, cameras))
-    )
+    """Undoing what other parameters have absorbed takes many iterations, which count as one."""
+    calibration = explanation.apply(estimate.calibration, cameras)
+    trial = solve_roughly(estimate.with_calibration(calibration))
+    if not trial.converged:
+        trial = iterate(trial, tuning.MAX_TRIAL_ITERATIONS)
+    history_px = (*estimate.pairs.history_px[: estimate.max_num_iterations - 1], trial.noise_px)
+    return replace(trial, pairs=replace(trial.pairs, history_px=history_px))
 
 
 def _with_free_lenses(fixed: Estimate, explanation: Explanation) -> tuple[Estimate, Calibration]:
