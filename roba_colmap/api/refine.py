@@ -157,7 +157,7 @@ def refine_rotations(
 
     Frames turn about their own centres, and points stay where they are. So it fits between
     `pycolmap.run_rotation_averaging` and `pycolmap.run_global_positioning`. The cameras change
-    only if `options.refine_intrinsics` is true.
+    only where one of the `refine_` options is true.
 
     Args:
         reconstruction: With rotations. Its translations may be NaN.
@@ -175,5 +175,7 @@ def refine_rotations(
         solution = refine_start(scene, first_rotations(scene, job), job)
         advise_on_intrinsics(scene, solution, job)
         result = report(scene, solution, {".": solution.model}, job)
-        update_reconstruction(reconstruction, solution.model)
+        mounts = (change for change in result.calibration_changes if change.kind == "mount")
+        turned = {camera_id for change in mounts for camera_id in change.camera_ids}
+        update_reconstruction(reconstruction, solution.model, turned)
         return result

@@ -13,7 +13,7 @@ import numpy as np
 import pycolmap
 
 from ..errors import InputError, OutputError
-from ..io.model import Frame, Model, Rig, Sensor
+from ..io.model import CAMERA, Frame, Model, Rig, Sensor
 from ..io.model_folder import read_model, write_files
 from ..io.names import encode, name_of
 from ..io.records import check_camera
@@ -40,10 +40,14 @@ def from_reconstruction(reconstruction: pycolmap.Reconstruction) -> Model:
             raise ValueError(cause) from error
 
 
-def update_reconstruction(reconstruction: pycolmap.Reconstruction, model: Model) -> None:
-    """Give it the poses and intrinsics of a model that was derived from it."""
+def update_reconstruction(reconstruction: pycolmap.Reconstruction, model: Model, turned_camera_ids: set[int]) -> None:
+    """Give it the poses, intrinsics and these mounts of a model that was derived from it."""
     for camera_id, camera in model.cameras.items():
         reconstruction.camera(camera_id).params = camera.params
+    for rig_id, rig in model.rigs.items():
+        for sensor, pose in rig.sensor_from_rig.items():
+            if sensor[0] == CAMERA and sensor[1] in turned_camera_ids and pose is not None:
+                reconstruction.rig(rig_id).set_sensor_from_rig(_sensor(sensor), pose)
     for frame_id, frame in model.frames.items():
         reconstruction.frame(frame_id).rig_from_world = frame.rig_from_world
 

@@ -97,6 +97,9 @@ def test_stress(work, tmp_path_factory):
     assert out.count("| shuffled | 1 | 1 | 0 | 0 | 0 | 0 |") == 2
     assert out.count("| case belied | 1 | 0 | 0 | 1 | 0 | 0 |") == 2
     assert "| COLMAP, global | 2 |" in out and ": silently wrong (model 0" in out
+    (capture,) = captures.glob("shuffled-*")
+    python(ROOT / "scripts/draw_fold.py", capture, cases / "fold.svg")
+    assert "global mapper" in (cases / "fold.svg").read_text()
     # With no time to run, only what was kept can give a result.
     out = python(*command, "--mappers", "global", "--time_limit", "0.01")
     assert "| **Total** | 2 | 1 | 0 | 1 | 0 | 0 |" in out

@@ -7,7 +7,7 @@ import pycolmap
 import pytest
 from scenes import error_of, make_camera, make_scene, refine, save, with_camera
 
-from roba_colmap import compare
+from roba_colmap import Options, compare, refine_rotations
 from roba_colmap.simulation import wrong_cameras
 from roba_colmap.simulation.capture_files import write_capture
 
@@ -134,6 +134,15 @@ def test_a_bent_mount_is_turned_back_and_the_baseline_keeps_the_scale(
     assert compare(tmp_path / "out", tmp_path / "reference").positions.scale == pytest.approx(
         1.0, abs=0.01
     )
+
+
+def test_a_live_reconstruction_gets_its_mount_turned(rng, tmp_path):
+    write_capture(tmp_path, wrong_cameras.bent_rig(rng, num_frames=8))
+    refine(tmp_path, stop_after="triangulation", refine_intrinsics=False, refine_sensor_from_rig=False)
+    model = pycolmap.Reconstruction(tmp_path / "out")
+    refine_rotations(model, tmp_path / "database.db", Options(refine_sensor_from_rig=True))
+    mount = model.rig(1).sensor_from_rig(model.camera(2).sensor_id)
+    assert np.degrees(mount.rotation.angle()) < 0.03
 
 
 def test_a_mount_can_be_held(rng, tmp_path):
