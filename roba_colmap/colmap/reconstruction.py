@@ -40,7 +40,9 @@ def from_reconstruction(reconstruction: pycolmap.Reconstruction) -> Model:
             raise ValueError(cause) from error
 
 
-def update_reconstruction(reconstruction: pycolmap.Reconstruction, model: Model, turned_camera_ids: set[int]) -> None:
+def update_reconstruction(
+    reconstruction: pycolmap.Reconstruction, model: Model, turned_camera_ids: set[int]
+) -> None:
     """Give it the poses, intrinsics and these mounts of a model that was derived from it."""
     for camera_id, camera in model.cameras.items():
         reconstruction.camera(camera_id).params = camera.params

@@ -138,7 +138,9 @@ def test_a_bent_mount_is_turned_back_and_the_baseline_keeps_the_scale(
 
 def test_a_live_reconstruction_gets_its_mount_turned(rng, tmp_path):
     write_capture(tmp_path, wrong_cameras.bent_rig(rng, num_frames=8))
-    refine(tmp_path, stop_after="triangulation", refine_intrinsics=False, refine_sensor_from_rig=False)
+    refine(
+        tmp_path, stop_after="triangulation", refine_intrinsics=False, refine_sensor_from_rig=False
+    )
     model = pycolmap.Reconstruction(tmp_path / "out")
     refine_rotations(model, tmp_path / "database.db", Options(refine_sensor_from_rig=True))
     mount = model.rig(1).sensor_from_rig(model.camera(2).sensor_id)
