@@ -58,7 +58,7 @@ def lenses_of(cameras: list[pycolmap.Camera], free: bool) -> Lenses:
         measured=np.array([*map(is_measured, cameras)]),
         exists=exists,
         refinable=exists & free,
-        demanded=np.zeros_like(exists),
+        forced=np.zeros_like(exists),
         replaceable=no_camera,
         splittable=no_camera,
     )
@@ -79,7 +79,7 @@ def with_lens(
     return _with_params(camera, params)
 
 
-def widened(camera: pycolmap.Camera, perspective: bool) -> pycolmap.Camera:
+def with_wider_model(camera: pycolmap.Camera, perspective: bool) -> pycolmap.Camera:
     """As a model with two radial terms, which are zero. The name is one that most tools know."""
     model = "OPENCV_FISHEYE"
     if perspective:

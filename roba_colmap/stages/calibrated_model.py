@@ -7,7 +7,13 @@ import numpy as np
 import pycolmap
 
 from ..colmap.bearings import camera_ids_of
-from ..colmap.lenses import POLYNOMIAL_MODELS, fitted_to_rays, is_radial, widened, with_lens
+from ..colmap.lenses import (
+    POLYNOMIAL_MODELS,
+    fitted_to_rays,
+    is_radial,
+    with_lens,
+    with_wider_model,
+)
 from ..colmap.rigs import with_cam_from_rig
 from ..io.matches import Matches
 from ..io.model import CAMERA, Frame, Model, Rig
@@ -33,7 +39,7 @@ def with_calibration(model: Model, matches: Matches, estimate: Estimate) -> Mode
         is_other_kind = declared.perspective[index] != (camera.model_name in POLYNOMIAL_MODELS)
         is_exact = is_radial(camera)
         if is_other_kind or (is_exact and has_more_terms):
-            camera = widened(camera, declared.perspective[index])
+            camera = with_wider_model(camera, declared.perspective[index])
         lenses = estimate.graph.lenses
         camera = with_lens(camera, lenses.params[index], lenses.shift_px[index])
         cameras[camera_ids[index]] = (
@@ -59,7 +65,9 @@ def _fitted(
     rays = pixels[rows], bearings[rows], estimate.calibration.free[index]
     camera, error_px = fitted_to_rays(camera, *rays)
     if error_px > estimate.pairs.sigma_px and graph.lenses.replaceable[index]:
-        wider, wider_px = fitted_to_rays(widened(camera, graph.lenses.perspective[index]), *rays)
+        wider, wider_px = fitted_to_rays(
+            with_wider_model(camera, graph.lenses.perspective[index]), *rays
+        )
         return wider if wider_px < error_px / 2 else camera
     return camera
 

@@ -16,7 +16,7 @@ from .read import Scene
 
 
 def with_freedom(lenses: Lenses, scene: Scene, options: Options) -> Lenses:
-    """`auto` allows a change to a database's camera, 1 demands it of any, and 0 forbids it."""
+    """`auto` allows a change to a database's camera, 1 forces it on any, and 0 forbids it."""
     model = scene.model
     if unknown := [str(i) for i in options.constant_camera_ids if i not in model.cameras]:
         warn(f"these constant cameras are not in the input: {listing(unknown)}")
@@ -32,8 +32,8 @@ def with_freedom(lenses: Lenses, scene: Scene, options: Options) -> Lenses:
     may_change = exists & ~np.outer(np.isin(camera_ids, options.constant_camera_ids), ~MOUNT)
     if scene.existing and scene.existing.is_fixed:
         may_change &= is_new[:, None]
-    demanded = may_change & _where(options, True)
-    refinable = demanded | (may_change & automatic)
+    forced = may_change & _where(options, True)
+    refinable = forced | (may_change & automatic)
 
     holds_a_part = _where(options, False)[LENS].any()
     replaceable = is_new & refinable[:, 0] & (not holds_a_part)
@@ -42,21 +42,21 @@ def with_freedom(lenses: Lenses, scene: Scene, options: Options) -> Lenses:
         lenses,
         exists=exists,
         refinable=refinable,
-        demanded=demanded,
+        forced=forced,
         replaceable=replaceable,
         splittable=replaceable & np.isin(camera_ids, alone),
     )
 
 
 def freedom_in_adjustment(scene: Scene, model: Model, estimate: Estimate) -> Freedom:
-    """What was demanded or refined, and the lenses that nobody measured.
+    """What was forced or refined, and the lenses that nobody measured.
 
     COLMAP frees a kind of parameter in all free cameras or in none.
     """
     lenses = estimate.graph.lenses
     refined = estimate.calibration.free
-    has_open_lens = np.any(refined & LENS & ~lenses.demanded, axis=1) | ~lenses.measured
-    free = refined | lenses.demanded
+    has_open_lens = np.any(refined & LENS & ~lenses.forced, axis=1) | ~lenses.measured
+    free = refined | lenses.forced
     free |= lenses.refinable & LENS & has_open_lens[:, None]
     camera_ids = np.array(camera_ids_of(model))
     is_free = free[:, ~MOUNT].any(axis=1)
@@ -66,7 +66,7 @@ def freedom_in_adjustment(scene: Scene, model: Model, estimate: Estimate) -> Fre
         extra_params=bool(free[:, DISTORTION].any()),
         principal_point=bool(is_free.any() and free[is_free][:, PRINCIPAL_POINT].all()),
         unknown_mounts=unknown_mounts(scene.model),
-        given_mounts=set(camera_ids[lenses.demanded[:, MOUNT].any(axis=1)].tolist())
+        given_mounts=set(camera_ids[lenses.forced[:, MOUNT].any(axis=1)].tolist())
         - unknown_mounts(scene.model),
     )
 

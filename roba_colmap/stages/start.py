@@ -64,7 +64,7 @@ def _average(
         settings = RobustOptions(use_groups=robust and options.use_triplets)
         exists = graph.lenses.exists & ~MOUNT
         lenses = replace(graph.lenses, exists=exists, refinable=graph.lenses.refinable & exists)
-        lenses = replace(lenses, demanded=lenses.demanded & exists) if robust else lenses.held()
+        lenses = replace(lenses, forced=lenses.forced & exists) if robust else lenses.held()
         alone = solve_robust(replace(graph, lenses=lenses), rough, None, settings)
         component = connected_components(graph.num_images, alone.graph.pairs[alone.consistent])
         model = place_cameras(model, alone.rig_from_world, component)

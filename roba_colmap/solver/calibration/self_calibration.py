@@ -24,9 +24,9 @@ from .trials import try_explanation, try_lenses, with_finding
 def self_calibrate(estimate: Estimate) -> Estimate:
     if not estimate.graph.lenses.exists.any():
         return estimate
-    prediction = Prediction(_with_demanded(estimate, "mount", MOUNT))
+    prediction = Prediction(_with_forced(estimate, "mount", MOUNT))
     prediction = _updated(prediction, _mend_lenses_and_mounts(prediction))
-    estimate = _with_demanded(prediction.estimate, "principal_point", PRINCIPAL_POINT)
+    estimate = _with_forced(prediction.estimate, "principal_point", PRINCIPAL_POINT)
     prediction = _updated(prediction, estimate)
     while revised := _revise_cameras(prediction):
         prediction = Prediction(revised)
@@ -41,12 +41,12 @@ def self_calibrate_with_groups(estimate: Estimate) -> Estimate:
     return self_calibrate(core).merged_into(estimate.pairs)
 
 
-def _with_demanded(estimate: Estimate, fault: Fault, parameters: np.ndarray) -> Estimate:
-    demanded = estimate.graph.lenses.demanded & parameters & ~estimate.calibration.free
-    if not demanded.any():
+def _with_forced(estimate: Estimate, fault: Fault, parameters: np.ndarray) -> Estimate:
+    forced = estimate.graph.lenses.forced & parameters & ~estimate.calibration.free
+    if not forced.any():
         return estimate
-    freed = solve_roughly(estimate.freeing(estimate.calibration.free | demanded))
-    images = demanded.any(axis=1)[estimate.graph.camera_of_image]
+    freed = solve_roughly(estimate.freeing(estimate.calibration.free | forced))
+    images = forced.any(axis=1)[estimate.graph.camera_of_image]
     return with_finding(freed, fault, images, "option", measure_gain(estimate, freed).overall)
 
 
@@ -72,11 +72,11 @@ def _are_lenses_suspect(prediction: Prediction) -> bool:
     unmeasured = explanation.cameras & ~lenses.measured
     if not explanation.cameras.any():
         return False
-    if not estimate.groups and (unmeasured.any() or lenses.demanded[:, LENS].any()):
+    if not estimate.groups and (unmeasured.any() or lenses.forced[:, LENS].any()):
         return True
     step = prediction.of(explanation)
     # One wrong camera among many hardly shows in the overall gain.
-    telling = explanation.cameras & (~lenses.measured | (len(lenses) > 2) | lenses.demanded[:, 0])
+    telling = explanation.cameras & (~lenses.measured | (len(lenses) > 2) | lenses.forced[:, 0])
     has_moved = excess(estimate, step.changes)[telling] > 1.0
     return has_moved.any() or step.gain >= tuning.PROMISING_SHARE * explanation.min_gain
 

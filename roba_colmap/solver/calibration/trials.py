@@ -43,7 +43,7 @@ def try_lenses(estimate: Estimate) -> Estimate:
     found = measure_significance(trial)
     rest = replace(explanation, cameras=explanation.cameras & ~found.moved)
     confirmed, held_out = confirm(rest, estimate, trial)
-    wanted = lenses.demanded | (lenses.refinable & (confirmed | found.moved)[:, None])
+    wanted = lenses.forced | (lenses.refinable & (confirmed | found.moved)[:, None])
     freed = wanted & found.determined & LENS & ~estimate.calibration.free
     free = estimate.calibration.free | freed
     if np.array_equal(free, trial.calibration.free):

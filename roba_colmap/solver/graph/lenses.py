@@ -31,7 +31,7 @@ class Lenses:
     measured: np.ndarray  # (cameras,) bool: someone has calibrated it, so it is probably right.
     exists: np.ndarray  # (cameras, 8) bool: the camera has this parameter.
     refinable: np.ndarray  # (cameras, 8) bool: it may change, if the matches call for that.
-    demanded: np.ndarray  # (cameras, 8) bool: it is refined even if they do not.
+    forced: np.ndarray  # (cameras, 8) bool: it is refined even if they do not.
     replaceable: np.ndarray  # (cameras,) bool: it may get a wider model.
     splittable: np.ndarray  # (cameras,) bool: each of its images may get a camera of its own.
 
@@ -50,7 +50,7 @@ class Lenses:
             measured=no_camera,
             exists=no_parameter,
             refinable=no_parameter,
-            demanded=no_parameter,
+            forced=no_parameter,
             replaceable=no_camera,
             splittable=no_camera,
         )
