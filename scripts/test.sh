@@ -6,10 +6,8 @@ set -euo pipefail
 [ -z "${ROBA_COLMAP_DATA:-}" ] || ROBA_COLMAP_DATA="$(cd "$ROBA_COLMAP_DATA" && pwd)"
 cd "$(dirname "$0")/.."
 scripts/install.sh "[test]"
-.venv/bin/roba-colmap compile & # Beside the linters, so that no test process has to.
 .venv/bin/ruff check .
 .venv/bin/ruff format --check .
 .venv/bin/mypy
 .venv/bin/lint-imports --no-cache
-wait $!
-OPENBLAS_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal "$@"
+OPENBLAS_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 4 "$@"

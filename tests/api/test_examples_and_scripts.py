@@ -38,6 +38,7 @@ def test_compare_with_colmap(work):
     assert result["score2"]["residual_px"] < result["score1"]["residual_px"]
 
 
+@pytest.mark.slow
 def test_global_sfm(data, tmp_path):
     photos = sorted((data / "photos" / "Herz-Jesus-P8" / "images").glob("*.jpg"))
     (tmp_path / "images").mkdir()
@@ -48,6 +49,7 @@ def test_global_sfm(data, tmp_path):
     assert comparison.num_images == 5 and comparison.mean_l1_deg < 0.3
 
 
+@pytest.mark.slow
 def test_build_scene(data, tmp_path):
     source = data / "photos" / "Herz-Jesus-P8"
     (tmp_path / "gt_dense_cameras").mkdir()
@@ -82,6 +84,7 @@ def test_evaluate_priors(work):
     assert row[1].strip() == "work" and float(row[5].strip(" °")) < 1.0
 
 
+@pytest.mark.slow
 def test_stress(work, tmp_path_factory):
     captures = tmp_path_factory.mktemp("captures")
     cases = tmp_path_factory.mktemp("cases")
@@ -105,6 +108,7 @@ def test_stress(work, tmp_path_factory):
     assert "| **Total** | 2 | 1 | 0 | 1 | 0 | 0 |" in out
 
 
+@pytest.mark.slow
 def test_evaluate_simulation():
     out = python(
         ROOT / "scripts/evaluate_simulation.py", "--num_runs", "2", "--settings", "Fewer views"
@@ -113,6 +117,7 @@ def test_evaluate_simulation():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="they fork, and cap memory")
+@pytest.mark.slow
 def test_the_checks_of_reading_and_writing(tmp_path):
     assert " 0 failed" in python(ROOT / "scripts/fuzz_readers.py", "--num_cases", "40")
     save(merge(make_scene(count=4), make_scene(count=3)), tmp_path)

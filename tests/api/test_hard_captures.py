@@ -18,6 +18,7 @@ def run(folder, output):
 
 
 @pytest.mark.parametrize("name", ["books", "oats"])
+@pytest.mark.slow
 def test_duplicate_structure_in_any_order(name, data, tmp_path):
     capture = shuffle(np.random.default_rng(0), read_capture(data / "cases" / name))
     _, verdict = run(write_capture(tmp_path, capture), tmp_path / "sparse")
@@ -50,6 +51,7 @@ def test_a_good_model_of_a_sparse_capture_survives_in_place(name, data, tmp_path
     assert difference_deg(model, case / "reference") < 3.0
 
 
+@pytest.mark.slow
 def test_a_loop_is_closed(data, tmp_path):
     scene = data / "scenes" / "south-building"
     run(scene, tmp_path)

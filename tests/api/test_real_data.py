@@ -74,6 +74,7 @@ def test_a_plainly_wrong_calibration_is_repaired(factor, data, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["ladybug-49", "lund-street", "kitti-turn"])
+@pytest.mark.slow
 def test_opengl_axes_are_repaired_and_a_good_model_is_not(name, data, tmp_path):
     scene = data / "scenes" / name
     good = refine(scene, model="reference", output=tmp_path / "good", stop_after="triangulation")
@@ -138,6 +139,7 @@ def test_the_default_output_is_ready_for_bundle_adjustment(data, tmp_path):
 
 @pytest.mark.parametrize("keep_centres", [True, False])
 @pytest.mark.parametrize("name", ["maupertuis/reconstruction", "crane", "subfolders"])
+@pytest.mark.slow
 def test_perturbed_models_come_back(name, keep_centres, data, tmp_path):
     original = data / "foreign" / name
     model = pycolmap.Reconstruction(original)
