@@ -213,7 +213,7 @@ MIN_SHARED_KEYPOINTS = 3
 # Errors in the rotations leave about this standard deviation in the logarithm of a length.
 MIN_LENGTH_DEVIATION = 0.02
 # If the log ratio of two lengths is less certain than this, equal depths are the better guess.
-MAX_SCALE_DEVIATION = 0.5
+MAX_SCALE_DEVIATION = 0.2
 # If it is less certain than this, the pair does not count as fixing the scale.
 MAX_FIXED_SCALE_DEVIATION = 0.15
 # A baseline that is longer than this share of its points' distance tells no more about depth.
@@ -440,7 +440,7 @@ NUM_PRIOR_REWEIGHTINGS = 12
 # It stops at a step of this share of its own standard deviation.
 NEGLIGIBLE_STEP_SIGMAS = 0.01
 # Pure noise seems to give the scale to within 0.3 of itself, so a real one must be better known.
-MAX_SCALE_DEVIATION = 0.2
+MAX_PRIOR_SCALE_DEVIATION = 0.2
 # A path counts as straight if it fixes the roll about it no better than people hold a camera.
 MAX_ROLL_DEVIATION_DEG = 10.0
 # An accelerometer is mounted about this well, however many readings are averaged.

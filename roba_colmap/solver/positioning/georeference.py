@@ -59,7 +59,7 @@ def fit_to_positions(
         return _fit_to_spot(cameras, source, positions, fallback, z_is_up)
     fit = fit_similarity(source, positions.xyz, num_iterations=tuning.NUM_PRIOR_REWEIGHTINGS)
     fit, noise, covariance = _refined(fit, source, positions, fallback, rescale=True)
-    if not np.sqrt(covariance[3, 3]) < tuning.MAX_SCALE_DEVIATION:
+    if not np.sqrt(covariance[3, 3]) < tuning.MAX_PRIOR_SCALE_DEVIATION:
         return _fit_to_spot(cameras, source, positions, fallback, z_is_up)
 
     variances, axes = np.linalg.eigh(covariance[:3, :3])
