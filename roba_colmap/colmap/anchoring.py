@@ -24,7 +24,7 @@ def refitted(
     """The rotations stay. A term holds the frames in the mask `anchors`, or they are fixed."""
     if not len(model.points.observations):
         return model
-    whole = _reconstruction_of(model)
+    whole = reconstruction_of(model, camera_rotations(model))
     tracks, has_point, _ = whole.keep_usable(np.isfinite(camera_centres(model)[:, 0]))
     if not len(tracks):
         return model
@@ -42,7 +42,7 @@ def refitted(
 
 def retriangulated(model: Model) -> Model:
     """The poses stay."""
-    whole = _reconstruction_of(model)
+    whole = reconstruction_of(model, camera_rotations(model))
     centres = camera_centres(model)
     tracks, has_point, _ = whole.keep_usable(np.isfinite(centres[:, 0]))
     xyz = model.points.xyz.copy()
@@ -50,7 +50,8 @@ def retriangulated(model: Model) -> Model:
     return replace(model, points=replace(model.points, xyz=xyz))
 
 
-def _reconstruction_of(model: Model) -> Reconstruction:
+def reconstruction_of(model: Model, cam_from_world: np.ndarray) -> Reconstruction:
+    """The model's own tracks, whose centres are not known yet."""
     seen = Observations.of(model)
     unmatched = Matches(
         image_ids=list(model.images),
@@ -61,4 +62,4 @@ def _reconstruction_of(model: Model) -> Reconstruction:
     )
     graph = build_view_graph([*map(model.camera_of, model.images)], unmatched, free_lenses=False)
     tracks = Tracks.of(model.points.track_lengths, model.image_of_observation, seen.place)
-    return Reconstruction.of_images(graph, camera_rotations(model), tracks)
+    return Reconstruction.of_images(graph, cam_from_world, tracks)

@@ -1,6 +1,7 @@
 """From COLMAP's cameras to the solver's radial lenses, and back again."""
 
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 import pycolmap
@@ -48,19 +49,13 @@ def lenses_of(cameras: list[pycolmap.Camera], free: bool) -> Lenses:
             params[index, 1 : 1 + len(radial)] = radial
         else:
             exists[index] |= DISTORTION
-    no_camera = np.zeros(len(cameras), bool)
-    return Lenses(
-        params=params,
-        perspective=np.array([camera.model_name in POLYNOMIAL_MODELS for camera in cameras]),
-        shift_px=np.zeros((len(cameras), 2)),
-        source=np.arange(len(cameras)),
+    perspective = np.array([camera.model_name in POLYNOMIAL_MODELS for camera in cameras])
+    return replace(
+        Lenses.fixed(params, perspective),
         guessed=np.array([not camera.has_prior_focal_length for camera in cameras]),
         measured=np.array([*map(is_measured, cameras)]),
         exists=exists,
         refinable=exists & free,
-        forced=np.zeros_like(exists),
-        replaceable=no_camera,
-        splittable=no_camera,
     )
 
 

@@ -10,7 +10,7 @@ from ..colmap.poses import camera_centres, camera_rotations
 from ..io.model import Model
 from ..solver.graph.view_graph import ViewGraph
 from ..solver.linalg.rotations import identities
-from ..solver.readings.reading import rays_meet
+from ..solver.positioning.rays import rays_meet
 
 
 @dataclass(frozen=True)

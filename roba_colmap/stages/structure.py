@@ -4,10 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..colmap.bearings import build_view_graph
+from ..colmap.anchoring import reconstruction_of
 from ..colmap.poses import camera_centres, frame_centres, frame_rotations, with_poses
 from ..colmap.rigs import mounts_of, with_offsets
-from ..colmap.tracks import Observations
 from ..colmap.world_frame import in_world_frame_of
 from ..io.model import NO_POINTS, Model, Points
 from ..solver import tuning
@@ -20,7 +19,7 @@ from ..solver.positioning.centres import still_loose
 from ..solver.positioning.rigs import Mounts
 from ..solver.positioning.tears import close_tears, misfit_images, torn_pairs
 from ..solver.structure.reconstruction import Reconstruction
-from ..solver.structure.tracks import Tracks, build_tracks
+from ..solver.structure.tracks import build_tracks
 from ..support.messages import listing, warn
 from .centres import FirstCentres, centres_from_baselines
 from .read import Scene
@@ -48,12 +47,12 @@ def with_structure(scene: Scene, solution: Solution) -> Structured:
     unchanged = Structured(old, np.zeros(len(rig_from_world), bool), untied, is_loose)
 
     if has_structure and not (solution.misplaced.any() and len(estimate.graph.pairs)):
-        tracked = _own_tracks(scene, model, cam_from_world)
+        tracked = reconstruction_of(model, cam_from_world)
         first = FirstCentres(camera_centres(model), mounts, np.full(len(model.images), -1))
     elif len(estimate.graph.pairs):
         inliers = estimate.with_inliers_only(max(estimate.pairs.inlier_px, tuning.MAX_ERROR_PX))
         if scene.has_points:
-            tracked = _own_tracks(scene, model, cam_from_world)
+            tracked = reconstruction_of(model, cam_from_world)
         else:
             model, tracked = _new_tracks(scene, model, inliers.graph, cam_from_world)
         first = centres_from_baselines(scene, inliers, rig_from_world, mounts, tracked)
@@ -126,16 +125,6 @@ def _with_parallax(estimate: Estimate) -> Estimate:
     """Only the consistent pairs outside panoramas."""
     in_panorama = panoramic_frames(estimate)[estimate.graph.frame_pairs[:, 0]]
     return estimate.select(estimate.consistent & ~in_panorama)
-
-
-def _own_tracks(scene: Scene, model: Model, cam_from_world: np.ndarray) -> Reconstruction:
-    seen = Observations.of(model)
-    keypoints = [seen.xy[start:stop] for start, stop in seen.ranges]
-    no_pairs = scene.matches.keep_pairs(np.zeros(len(scene.matches.pairs), bool))
-    unmatched = replace(no_pairs, keypoints=keypoints, indices=no_pairs.indices[:0])
-    graph = build_view_graph([*map(model.camera_of, model.images)], unmatched, free_lenses=False)
-    tracks = Tracks.of(model.points.track_lengths, model.image_of_observation, seen.place)
-    return Reconstruction.of_images(graph, cam_from_world, tracks)
 
 
 def _new_tracks(
