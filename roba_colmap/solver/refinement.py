@@ -45,17 +45,16 @@ def iterate(
     estimate: Estimate,
     count: int,
     tolerance: float = tuning.ROUGH_TOLERANCE,
-    linear_tolerance: float = 0.01,
 ) -> Estimate:
     """Take up to `count` steps towards the nearest minimum, as far as the estimate's limit allows.
 
-    `Settings` explains the tolerances.
+    `Settings` explains the tolerance.
     """
     count = min(count, estimate.max_num_iterations - len(estimate.pairs.history_px))
     if count < 1:  # The iterations are used up, but new pairs still need their baselines.
         return fit_baselines(estimate, 1)
     estimate = replace(estimate, summands=())
-    settings = Settings(count, tolerance, linear_tolerance=linear_tolerance)
+    settings = Settings(count, tolerance)
     return _updated(estimate, minimize(estimate.parameters, terms_of(estimate), settings))
 
 
@@ -67,12 +66,9 @@ def solve_roughly(estimate: Estimate) -> Estimate:
 
 
 def solve_to_convergence(estimate: Estimate) -> Estimate:
-    graph = estimate.graph
-    small = graph.total_matches <= tuning.MAX_SMALL_MATCHES
+    small = estimate.graph.total_matches <= tuning.MAX_SMALL_MATCHES
     tolerance = tuning.TOLERANCE_SMALL if small else tuning.TOLERANCE_LARGE
-    # Every unknown adds its noise to the first residual, which can hide the few slow drifts.
-    linear_tolerance = min(0.3 / np.sqrt(3 * graph.num_frames), 0.01)
-    return iterate(estimate, estimate.max_num_iterations, tolerance, linear_tolerance)
+    return iterate(estimate, estimate.max_num_iterations, tolerance)
 
 
 def fit_baselines(estimate: Estimate, count: int = 3) -> Estimate:

@@ -17,9 +17,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba.core import event
-from numba.extending import intrinsic, register_jitable
+from numba.extending import register_jitable
 
 from .cache import KernelCache
 
@@ -82,26 +81,6 @@ def shared(function: Function) -> Function:
 
 # Wraps a constant argument of a routine, which numba would otherwise compile anew for its value.
 variable = cast(Callable[[int], int], np.int64)
-
-
-@intrinsic
-def _prefetch(typing_context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        int32 = ir.IntType(32)
-        pointer = ir.IntType(8).as_pointer()
-        for_reading, keep_close, as_data = (int32(value) for value in (0, 3, 1))
-        kind = ir.FunctionType(ir.VoidType(), [pointer, int32, int32, int32])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
-        start = builder.inttoptr(args[0], pointer)
-        builder.call(function, [start, for_reading, keep_close, as_data])
-
-    return numba.void(address), generate
-
-
-@inline
-def prefetch(array: np.ndarray) -> None:
-    """Start loading the beginning of an array into the cache."""
-    _prefetch(array.ctypes.data)  # type: ignore[call-arg]
 
 
 class _Digest:

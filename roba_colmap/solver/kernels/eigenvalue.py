@@ -30,7 +30,8 @@ from .algebra import (
     transpose,
     unit,
 )
-from .compiled import inline, kernel, prefetch, routine, variable
+from .compiled import inline, kernel, routine, variable
+from .intrinsics import prefetch
 from .matches import BLOCK_SIZE, PairArrays, count_blocks, gather
 
 LANES = 32

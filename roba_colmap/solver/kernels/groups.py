@@ -1,7 +1,8 @@
 """Each group's normal equations as a dense matrix, with its points and centres eliminated.
 
-A group's unknowns come in triples: a centre for each member, perhaps a rotation for each but the
-first, and perhaps its lenses and their principal points.
+A group's unknowns come in units of six: a centre and a rotation for each member, and then perhaps a
+lens and a principal point for each camera. Its tracks are summed in shares, so that even a single
+group keeps several threads busy.
 """
 
 import math
@@ -10,24 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import tuning
-from .algebra import (
-    Vec,
-    add_scaled,
-    apply,
-    cross,
-    dot,
-    lane,
-    matrix,
-    row,
-    scale,
-    set_lane,
-    set_row,
-)
-from .compiled import inline, kernel, routine, variable
+from .algebra import apply, cross, dot, lane, matrix, scale
+from .compiled import inline, kernel, variable
+from .intrinsics import PADDED, Row, add_combination
 from .matches import lens_derivative, lens_of, principal_point_derivative
 from .triangulation import (
     LANES,
     Batch,
+    Slot,
     TrackArrays,
     Views,
     by_centre,
@@ -38,22 +29,29 @@ from .triangulation import (
     weigh_tracks,
 )
 
-_RUN = 16  # Rows are updated in runs of this many entries, which leaves no scalar remainder.
-_MAX_UNKNOWNS = 12 * tuning.GROUP_SIZE
-_ROW_SIZE = (_MAX_UNKNOWNS // _RUN + 1) * _RUN + 8  # It is no power of two, for the cache's sake.
-GROUP = np.dtype(
+UNIT = 6
+_MAX_UNITS = 2 * tuning.GROUP_SIZE
+TRACK = np.dtype(
     [
-        ("gram", "f8", (_MAX_UNKNOWNS, _ROW_SIZE)),  # The upper triangle, then the gradient.
-        ("coupling", "f8", (3, _ROW_SIZE)),  # Qᵀ J for one track.
-        ("triples", "i8", (4 * tuning.GROUP_SIZE,)),  # Where that is not zero.
-        ("is_listed", "u1", (4 * tuning.GROUP_SIZE,)),
-        ("own", "f8", (4, 2, 3)),  # One observation's derivatives by each kind of triple.
-        ("own_triples", "i8", (4,)),
-        ("cost", "f8", (tuning.GROUP_SIZE,)),  # Of each member.
+        ("units", "u8", (_MAX_UNITS,)),  # Those that the track depends on.
+        ("coupling", "f8", (_MAX_UNITS, 3, PADDED)),  # Qᵀ J for each of them.
+        ("place", "u8", (_MAX_UNITS,)),  # Where a unit stands in that list, if it does.
     ],
     align=True,
 )
-Group = Any  # One record of that type.
+Track = Any  # One record of that type.
+Jacobian = tuple[Row, Row]  # Of one observation, by one unit.
+
+
+class GroupSums(NamedTuple):
+    """The normal equations of the shares of some groups' tracks, with the points eliminated."""
+
+    first_group: int
+    num_shares: int  # Of each group.
+    # (shares, units, units, 6, PADDED). Off the diagonal, a block is the one stored there plus the
+    # transpose of the one opposite. On it, the seventh column is the gradient.
+    blocks: np.ndarray
+    costs: np.ndarray  # (shares, members)
 
 
 class GroupEquations(NamedTuple):
@@ -65,118 +63,78 @@ class GroupEquations(NamedTuple):
 
 
 @inline
-def _combine(x: float, first: Vec, y: float, second: Vec) -> Vec:
-    return add_scaled(scale(x, first), y, second)
+def _by_member(batch: Batch, slot: Slot, i: int, coordinate: int) -> Row:
+    """An error's derivatives by its view's centre and rotation."""
+    by_rotation = cross(lane(slot.slopes[coordinate], i), lane(slot.towards, i))
+    return by_centre(batch, slot, i, coordinate) + by_rotation
 
 
 @inline
-def _differentiate(
-    group: Group, batch: Batch, slot: Any, i: int, views: Views, view: int, num_kinds: int
-) -> None:
-    """Fill `own`, by the first kinds of: the view's centre, rotation, lens and principal point."""
+def _by_camera(slot: Slot, i: int, coordinate: int, views: Views, image: int) -> Row:
+    """An error's derivatives by its view's lens and principal point."""
+    cam_from_world = matrix(views.cam_from_world[image])
+    lens = lens_of(views.lenses, image)
     towards = lane(slot.towards, i)
-    for coordinate in range(2):
-        set_row(group.own[0], coordinate, by_centre(batch, slot, i, coordinate))
-        set_row(group.own[1], coordinate, cross(lane(slot.slopes[coordinate], i), towards))
-    if num_kinds > 2:
-        optical_axis = row(views.cam_from_world[views.image[view]], 2)
-        distance = math.sqrt(dot(towards, towards)) + 1e-30
-        lens = lens_of(views.lenses, views.image[view])
-        by_lens = lens_derivative(-distance, dot(towards, optical_axis) / distance, lens)
-        for coordinate in range(2):
-            by_depth = dot(lane(slot.slopes[coordinate], i), optical_axis)
-            set_row(group.own[2], coordinate, scale(by_depth, by_lens))
-        for coordinate in range(2 if num_kinds > 3 else 0):
-            cam_from_world = matrix(views.cam_from_world[views.image[view]])
-            by_bearing = apply(cam_from_world, scale(-distance, lane(slot.slopes[coordinate], i)))
-            bearing = apply(cam_from_world, scale(1.0 / distance, towards))
-            set_row(group.own[3], coordinate, principal_point_derivative(by_bearing, bearing, lens))
+    distance = math.sqrt(dot(towards, towards)) + 1e-30
+    bearing = apply(cam_from_world, scale(1.0 / distance, towards))
+    by_bearing = apply(cam_from_world, scale(-distance, lane(slot.slopes[coordinate], i)))
+    by_lens = lens_derivative(by_bearing[2], bearing[2], lens)
+    return by_lens + principal_point_derivative(by_bearing, bearing, lens)
 
 
 @inline
-def _add_observation(group: Group, slot: Any, i: int, num_kinds: int, last: int) -> None:
-    """Add its Jᵀ J and Jᵀ r to the Gram matrix, and its Qᵀ J to the track's coupling."""
-    for kind in range(num_kinds):
-        top = 3 * group.own_triples[kind]
-        for axis in range(3 if top >= 0 else 0):
-            x = group.own[kind, 0, axis]
-            y = group.own[kind, 1, axis]
-            for other in range(kind, num_kinds):
-                left = 3 * group.own_triples[other]
-                if left >= 0:
-                    products = _combine(x, row(group.own[other], 0), y, row(group.own[other], 1))
-                    for k in range(3):
-                        group.gram[top + axis, left + k] += products[k]
-            group.gram[top + axis, last] += x * slot.residuals[0, i] + y * slot.residuals[1, i]
-            coupling = _combine(x, lane(slot.by_point[0], i), y, lane(slot.by_point[1], i))
-            for k in range(3):
-                group.coupling[k, top + axis] += coupling[k]
+def _clear(rows: np.ndarray) -> None:
+    for i in range(len(rows)):
+        for j in range(PADDED):
+            rows[i, j] = 0.0
 
 
-@routine
-def _subtract_coupling(group: Group, num_triples: int, last: int) -> None:
-    """Subtract (Qᵀ J)ᵀ Qᵀ J from the Gram matrix, and clear the coupling for the next track."""
-    stop = (last + _RUN - 1) // _RUN * _RUN
-    for triple in group.triples[:num_triples]:
-        top = 3 * triple
-        x = lane(group.coupling, top)
-        y = lane(group.coupling, top + 1)
-        z = lane(group.coupling, top + 2)
-        rows = group.gram[top : top + 3]
-        for j in range(np.uint64(top // _RUN * _RUN), np.uint64(stop)):
-            other = lane(group.coupling, j)
-            rows[0, j] -= dot(x, other)
-            rows[1, j] -= dot(y, other)
-            rows[2, j] -= dot(z, other)
-    for triple in group.triples[:num_triples]:
-        group.is_listed[triple] = False
-        for j in range(3 * triple, 3 * triple + 3):
-            set_lane(group.coupling, j, (0.0, 0.0, 0.0))
+@inline
+def _add_product(block: np.ndarray, left: Jacobian, right: Jacobian) -> None:
+    for i in range(len(left[0])):
+        add_combination(block[i], (left[0][i], left[1][i]), right)
 
 
-@routine
-def _eliminate_centres(group: Group, size: int, last: int) -> None:
-    """Gaussian elimination on the upper triangle. The centres' rows end up as minus their gains."""
-    gram = group.gram
-    count = 3 * size
-    # Damping fixes the origin and the scale, and shortens the steps of a member that fits badly.
-    for i in range(count):
-        damping = group.cost[i // 3] / tuning.MAX_CENTRE_STEP**2 + 1e-3
-        gram[i, i] = abs(gram[i, i]) * (1 + 1e-7) + damping
-    for pivot in range(count):
-        gain = 1.0 / max(gram[pivot, pivot], 1e-3)
-        for i in range(pivot + 1, last):
-            factor = gain * gram[pivot, i]
-            source = gram[pivot, i:]
-            target = gram[i, i:]
-            for j in range(last + 1 - i if factor else 0):
-                target[j] -= factor * source[j]
-        for j in range(pivot, last + 1):
-            gram[pivot, j] *= gain
-    for pivot in range(count - 1, 0, -1):
-        for i in range(pivot):
-            factor = gram[i, pivot]
-            source = gram[pivot, count:]
-            target = gram[i, count:]
-            for j in range(last + 1 - count):
-                target[j] -= factor * source[j]
+@inline
+def _add_unit(
+    track: Track, place: int, slot: Slot, i: int, jacobian: Jacobian, blocks: np.ndarray
+) -> None:
+    """Add an observation's Jᵀ J and Jᵀ r to the listed unit's block, and Qᵀ J to its coupling."""
+    unit = track.units[place]
+    x, y = jacobian
+    with_residuals = x + (slot.residuals[0, i],), y + (slot.residuals[1, i],)  # noqa: RUF005
+    _add_product(blocks[unit, unit], jacobian, with_residuals)
+    basis = lane(slot.by_point[0], i), lane(slot.by_point[1], i)
+    _add_product(track.coupling[place], basis, jacobian)
 
 
-@routine
-def _store(group: Group, size: int, last: int, out: GroupEquations, index: int) -> None:
-    num_unknowns = out.gradients.shape[1]
-    for i in range(3 * size):
-        for j in range(num_unknowns + 1):
-            out.centre_gains[index, i, j] = -group.gram[i, 3 * size + j]
-    for i in range(num_unknowns):
-        out.gradients[index, i] = group.gram[3 * size + i, last]
-        for j in range(i, num_unknowns):
-            value = group.gram[3 * size + i, 3 * size + j]
-            out.hessians[index, i, j] = out.hessians[index, j, i] = value
+@inline
+def _list_unit(track: Track, place: int, unit: int) -> None:
+    track.units[place] = unit
+    track.place[unit] = place
+    _clear(track.coupling[place])
+
+
+@inline
+def _negated(rows: np.ndarray, i: int) -> Row:
+    return -rows[i, 0], -rows[i, 1], -rows[i, 2], -rows[i, 3], -rows[i, 4], -rows[i, 5]
+
+
+@inline
+def _subtract_coupling(track: Track, num_listed: int, blocks: np.ndarray) -> None:
+    """Subtract (Qᵀ J)ᵀ Qᵀ J."""
+    for one in range(np.uint64(num_listed)):
+        own = track.coupling[one]
+        negated = _negated(own, 0), _negated(own, 1), _negated(own, 2)
+        column = track.units[one]
+        for other in range(one, np.uint64(num_listed)):
+            block = blocks[track.units[other], column]
+            for i in range(UNIT):
+                add_combination(block[i], lane(track.coupling[other], i), negated)
 
 
 @kernel
-def linearize_groups(
+def sum_group_tracks(
     start: int,
     stop: int,
     scratch: tuple[np.ndarray, np.ndarray, np.ndarray],
@@ -184,51 +142,121 @@ def linearize_groups(
     views: Views,
     track_offsets: np.ndarray,
     lens_slot: np.ndarray,
-    num_lens_triples: int,
     errors_px: np.ndarray,
-    out: GroupEquations,
+    sums: GroupSums,
 ) -> None:
-    """Triangulate each group's points, and sum up its normal equations. See `Groups`."""
+    """Triangulate each share's points, and add up its normal equations. See `Groups`."""
     batch = scratch[0][0]
     slots = scratch[1]
-    group = scratch[2][0]
+    track = scratch[2][0]
     size = lens_slot.shape[1]
-    num_unknowns = out.gradients.shape[1]
-    num_kinds = 1 + (num_unknowns > 0) + num_lens_triples
-    num_cameras = (num_unknowns // 3 - (size - 1)) // max(num_lens_triples, 1)
-    last = 3 * size + num_unknowns
-    for index in range(start, stop):
-        for top in range(last):
-            for j in range(last + 1):
-                group.gram[top, j] = 0.0
+    num_units = sums.blocks.shape[1]
+    for share in range(start, stop):
+        group = sums.first_group + share // sums.num_shares
+        blocks = sums.blocks[share]
+        for one in range(num_units):
+            for other in range(num_units):
+                _clear(blocks[one, other])
+        costs = sums.costs[share]
         for member in range(size):
-            group.cost[member] = 0.0
-        for first in range(track_offsets[index], track_offsets[index + 1], LANES):
-            num_slots = load_batch(batch, slots, tracks, views, first, track_offsets[index + 1])
+            costs[member] = 0.0
+        own_start = track_offsets[group] + share % sums.num_shares * LANES
+        for first in range(own_start, track_offsets[group + 1], sums.num_shares * LANES):
+            num_slots = load_batch(batch, slots, tracks, views, first, track_offsets[group + 1])
             start_points(batch, slots, num_slots, False)
             refine_points(batch, slots, num_slots, variable(tuning.NUM_POINT_STEPS))
             weigh_tracks(batch, views.noise_px)
             eliminate_points(batch, slots, num_slots)
             for i in range(LANES):
-                num_triples = 0
+                num_listed = batch.length[i]  # The members come first, and then their cameras.
                 for k in range(batch.length[i]):
                     slot = slots[k]
                     observation = tracks.offsets[batch.track[i]] + k
                     view = tracks.view_index[observation]
-                    member = view - index * size
+                    member = view - group * size
                     errors_px[observation] = math.sqrt(slot.squared_px[i])
-                    group.cost[member] += slot.residuals[0, i] ** 2 + slot.residuals[1, i] ** 2
-                    group.own_triples[0] = member
-                    group.own_triples[1] = size + member - 1 if member else -1
-                    group.own_triples[2] = 2 * size - 1 + lens_slot[index, member]
-                    group.own_triples[3] = group.own_triples[2] + num_cameras
-                    _differentiate(group, batch, slot, i, views, view, num_kinds)
-                    _add_observation(group, slot, i, num_kinds, last)
-                    for triple in group.own_triples[:num_kinds]:
-                        if triple >= 0 and not group.is_listed[triple]:
-                            group.is_listed[triple] = True
-                            group.triples[num_triples] = triple
-                            num_triples += 1
-                _subtract_coupling(group, num_triples, last)
-        _eliminate_centres(group, size, last)
-        _store(group, size, last, out, index)
+                    costs[member] += slot.residuals[0, i] ** 2 + slot.residuals[1, i] ** 2
+                    by_member = _by_member(batch, slot, i, 0), _by_member(batch, slot, i, 1)
+                    _list_unit(track, k, member)
+                    _add_unit(track, k, slot, i, by_member, blocks)
+                    if num_units == size:
+                        continue
+                    camera = size + lens_slot[group, member]
+                    place = np.int64(track.place[camera])
+                    if not (batch.length[i] <= place < num_listed and track.units[place] == camera):
+                        place = num_listed
+                        num_listed += 1
+                        _list_unit(track, place, camera)
+                    image = views.image[view]
+                    by_x = _by_camera(slot, i, 0, views, image)
+                    by_y = _by_camera(slot, i, 1, views, image)
+                    _add_unit(track, place, slot, i, (by_x, by_y), blocks)
+                    _add_product(blocks[member, camera], by_member, (by_x, by_y))
+                _subtract_coupling(track, num_listed, blocks)
+
+
+@inline
+def _add_share(gram: np.ndarray, blocks: np.ndarray, entries: np.ndarray) -> None:
+    """To the upper triangle, and to the gradient in the last column."""
+    last = len(entries)
+    for top in range(last):
+        one, i = entries[top, 0], entries[top, 1]
+        gram[top, last] += blocks[one, one, i, UNIT]
+        for left in range(np.uint64(top), np.uint64(last)):
+            other, j = entries[left, 0], entries[left, 1]
+            opposite = blocks[other, one, j, i] if other != one else 0.0
+            gram[top, left] += blocks[one, other, i, j] + opposite
+
+
+@inline
+def _subtract_row(gram: np.ndarray, target: int, factor: float, source: int, start: int) -> None:
+    for j in range(np.uint64(start), np.uint64(gram.shape[1] if factor else 0)):
+        gram[np.uint64(target), j] -= factor * gram[np.uint64(source), j]
+
+
+@kernel
+def eliminate_centres(
+    start: int,
+    stop: int,
+    gram: np.ndarray,
+    sums: GroupSums,
+    entries: np.ndarray,
+    out: GroupEquations,
+) -> None:
+    """Gaussian elimination on the upper triangle.
+
+    `entries` is (n, 2) uint32: the unit and the place within it of the centres' coordinates, and
+    then of the unknowns. `gram` is room for (n, n + 1) values.
+    """
+    last = len(gram)
+    count = 3 * sums.costs.shape[1]
+    for index in range(start, stop):
+        for i in range(last):
+            for j in range(last + 1):
+                gram[i, j] = 0.0
+        for share in range(index * sums.num_shares, (index + 1) * sums.num_shares):
+            _add_share(gram, sums.blocks[share], entries)
+            # Damping fixes the origin and the scale. It also shortens a misfit member's steps.
+            for i in range(count):
+                gram[i, i] += sums.costs[share, i // 3] / tuning.MAX_CENTRE_STEP**2
+        for i in range(count):
+            gram[i, i] = abs(gram[i, i]) * (1 + 1e-7) + 1e-3
+
+        for pivot in range(count):
+            gain = 1.0 / max(gram[pivot, pivot], 1e-3)
+            for i in range(pivot + 1, last):
+                _subtract_row(gram, i, gain * gram[pivot, i], pivot, i)
+            for j in range(pivot, last + 1):
+                gram[pivot, j] *= gain
+        for pivot in range(count - 1, 0, -1):
+            for i in range(pivot):
+                _subtract_row(gram, i, gram[i, pivot], pivot, count)
+
+        group = sums.first_group + index
+        for i in range(count):
+            for j in range(last + 1 - count):
+                out.centre_gains[group, i, j] = -gram[i, count + j]
+        for i in range(last - count):
+            out.gradients[group, i] = gram[count + i, last]
+            for j in range(i, last - count):
+                out.hessians[group, i, j] = out.hessians[group, j, i] = gram[count + i, count + j]

@@ -26,7 +26,8 @@ from .algebra import (
     tangents,
     transpose,
 )
-from .compiled import inline, prefetch, routine
+from .compiled import inline, routine
+from .intrinsics import prefetch
 from .losses import geman_mcclure_cost, geman_mcclure_weight, improved_soft_median
 
 # Not a power of two, or all rows of a block would compete for the same cache sets.

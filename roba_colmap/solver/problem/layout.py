@@ -1,17 +1,20 @@
 """Choose how the normal equations are solved.
 
-There is one algorithm: conjugate gradients, preconditioned by the Cholesky factors of clusters of
-columns. The clustering makes it three solvers:
+The columns are clustered, and each cluster gets a Cholesky factor. If there are several clusters,
+those factors precondition conjugate gradients. The clustering makes it three solvers:
 
 | Graph | Clusters | In effect |
 |---|---|---|
 | Small | One | Dense Cholesky |
 | Long and thin | One, reordered into a band; shared items apart | Sparse Cholesky |
 | Large and dense | One for each frame | Block-Jacobi conjugate gradients |
+
+Block-Jacobi iterations hardly reduce an error that changes slowly along a long graph. So they get a
+second, coarse level, on which runs of neighbouring frames move as one.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -25,6 +28,8 @@ Strategy = Literal["dense", "banded", "iterative"]
 
 _MAX_DENSE_COLUMNS = 384
 _MAX_BAND_BYTES = 2**30
+_MAX_COARSE_COLUMNS = 1000
+_MIN_FRAMES_PER_RUN = 16
 # A multiplication in a sparse product takes as long as about this many flops of a factorisation.
 _FLOPS_PER_MULTIPLICATION = 11
 # Python's overhead and the repeated solves of small problems count as this many multiplications.
@@ -41,6 +46,12 @@ class Layout:
     item: np.ndarray  # (free columns,) labels: which item of a block is at each position.
     width: int  # Of the band.
     strategy: Strategy
+    coarse: np.ndarray | None = None  # (columns + 1,) positions on the coarse level, or -1.
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the factorisation is of the whole matrix."""
+        return not self.cluster[self.order].any()
 
 
 def plan_layout(
@@ -70,9 +81,30 @@ def plan_layout(
     place = np.where(shared, len(place_of_frame) + item, place_of_frame[frame])
     columns_per_place = int(np.bincount(place).max())
     width = min(span * columns_per_place, len(columns))
-    if strategy == "banded" or (strategy is None and _band_pays(len(columns), width, quadratics)):
+    saved = _saved_by_factorising(len(columns), width, quadratics)
+    fits = 8 * len(columns) * width <= _MAX_BAND_BYTES
+    pays = len(columns) * width**2 < _FLOPS_PER_MULTIPLICATION * saved
+    if strategy == "banded" or (strategy is None and fits and pays):
         return layout(place, np.where(shared, place, 0), width, "banded")
-    return layout(place, place, columns_per_place, "iterative")
+    jacobi = layout(place, place, columns_per_place, "iterative")
+    if saved <= 0 or shared.all():
+        return jacobi
+    coarse = _coarse_positions(parameters, columns[~shared], place[~shared], columns_per_place)
+    return replace(jacobi, coarse=coarse)
+
+
+def _coarse_positions(
+    parameters: Parameters, columns: np.ndarray, place: np.ndarray, columns_per_place: int
+) -> np.ndarray:
+    """The same entry of one block shares a position over each run of the columns' places."""
+    kind = np.empty(parameters.num_columns, np.int64)
+    for part in parameters.split(np.arange(parameters.num_columns)):
+        kind[part] = part[:1]
+    run_length = max(place.max() * columns_per_place // _MAX_COARSE_COLUMNS, _MIN_FRAMES_PER_RUN)
+    position = np.full(parameters.num_columns + 1, -1)
+    keys = place // run_length * parameters.num_columns + kind[columns]
+    position[columns] = np.unique(keys, return_inverse=True)[1]
+    return position
 
 
 def _band_order(num_frames: int, quadratics: Sequence[Quadratic]) -> tuple[np.ndarray, int]:
@@ -98,10 +130,9 @@ def _band_order(num_frames: int, quadratics: Sequence[Quadratic]) -> tuple[np.nd
     return min(candidates, key=lambda candidate: candidate[1])
 
 
-def _band_pays(num_columns: int, width: int, quadratics: Sequence[Quadratic]) -> bool:
+def _saved_by_factorising(num_columns: int, width: int, quadratics: Sequence[Quadratic]) -> float:
+    """The multiplications of block-Jacobi iterations, less those of forming the matrix."""
     per_product, per_band = np.sum([quadratic.work() for quadratic in quadratics], axis=0)
-    # Without a factorisation, each iteration carries information one band width along.
+    # Each iteration carries information one band width along.
     num_iterations = 20 + 10 * num_columns / width
-    saved = num_iterations * (per_product + _OVERHEAD_PER_ITERATION) - per_band
-    fits = 8 * num_columns * width <= _MAX_BAND_BYTES
-    return fits and num_columns * width**2 < _FLOPS_PER_MULTIPLICATION * saved
+    return float(num_iterations * (per_product + _OVERHEAD_PER_ITERATION) - per_band)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg.blas import dtbsv
+from scipy.linalg.blas import dtbmv, dtbsv
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .layout import Layout
@@ -35,6 +35,7 @@ class NormalEquations:
             band[:, 0] = diagonal + self._damping
             try:
                 self._factor = linalg.cholesky_banded(band.T, lower=True, check_finite=False)
+                self._coarse_factor = self._factorize_coarse_level()
                 return
             except linalg.LinAlgError:  # Rounding made a free direction slightly negative.
                 if damping > 1.0:
@@ -66,10 +67,35 @@ class NormalEquations:
             x[order] = self._substitute(y, transposed=True)
             return self._substitute(self.multiply(x)[order] + self._damping * x[order])
 
-        matrix = LinearOperator((len(order), len(order)), product, dtype=float)
-        y, _ = cg(matrix, self._substitute(rhs[order]), rtol=tolerance, maxiter=max_num_iterations)
+        y = self._substitute(rhs[order])
+        if not self.layout.is_exact:
+            matrix = LinearOperator((len(order), len(order)), product, dtype=float)
+            coarse = LinearOperator(matrix.shape, self._with_coarse_correction, dtype=float)
+            y, _ = cg(matrix, y, rtol=tolerance, maxiter=max_num_iterations, M=coarse)
         x[order] = self._substitute(y, transposed=True)
         return x
+
+    def _factorize_coarse_level(self) -> np.ndarray | None:
+        position = self.layout.coarse
+        if position is None:
+            return None
+        band = np.zeros((position.max() + 1,) * 2)
+        for quadratic in self._quadratics:
+            quadratic.add_to_band(position, np.zeros_like(position), band)
+        band[:, 0] += np.bincount(position[self.layout.order] + 1, self._damping)[1:]
+        return np.asarray(linalg.cholesky_banded(band.T, lower=True, check_finite=False))
+
+    def _with_coarse_correction(self, y: np.ndarray) -> np.ndarray:
+        """Add the coarse level's solution for a residual of the equations in y."""
+        if self.layout.coarse is None:
+            return y
+        position = self.layout.coarse[self.layout.order]
+        width = len(self._factor) - 1
+        rhs = np.bincount(position + 1, dtbmv(width, self._factor, y, lower=1))[1:]
+        x = linalg.cho_solve_banded((self._coarse_factor, True), rhs, check_finite=False)
+        return np.asarray(
+            y + dtbmv(width, self._factor, np.append(x, 0.0)[position], lower=1, trans=1)
+        )
 
     def _substitute(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
         return dtbsv(len(self._factor) - 1, self._factor, x, lower=1, trans=int(transposed))

@@ -7,19 +7,30 @@ and lenses are shared between groups, so no global position is needed.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ...support.threads import run
 from ..graph.blocks import Calibration, Rotations
 from ..graph.lenses import MOUNT
-from ..kernels.groups import GROUP, GroupEquations, linearize_groups
+from ..kernels.groups import (
+    TRACK,
+    UNIT,
+    GroupEquations,
+    GroupSums,
+    eliminate_centres,
+    sum_group_tracks,
+)
+from ..kernels.intrinsics import PADDED
 from ..linalg.rotations import exp
 from ..problem.parameters import Parameters
 from ..problem.summands import Summands, Unknowns
-from ..problem.term import Linearization
+from ..problem.term import NUM_SHARES, Linearization
 from ..structure.groups import Groups
 from .camera_unknowns import has_free_mounts, lens_columns, num_lens_triples, with_mounts
+
+_GROUPS_PER_CHUNK = 32  # Their sums take 7 to 28 MB.
 
 
 @dataclass(frozen=True)
@@ -35,24 +46,7 @@ class GroupTerm:
         unknowns = _unknowns(groups, parameters)
 
         count, size = unknowns.plus.shape
-        out = GroupEquations(
-            hessians=np.empty((count, size, size)),
-            gradients=np.empty((count, size)),
-            centre_gains=np.empty((count, 3 * groups.size, size + 1)),
-        )
-        errors_px = np.empty(len(model.tracks.view), np.float32)
-        args = model.tracks.arrays, model.views, groups.track_offsets, groups.lens_slot
-        scratch = model.scratch(GROUP)
-        run(
-            linearize_groups,
-            count,
-            *args,
-            num_lens_triples(parameters),
-            errors_px,
-            out,
-            work=10 * len(errors_px),
-            scratch=scratch,
-        )
+        out, errors_px = _normal_equations(groups, size, num_lens_triples(parameters))
 
         model = model.with_errors(errors_px)
         weights = np.full(count, self.sigma_px**-2)
@@ -74,6 +68,46 @@ class GroupTerm:
             return replace(self, groups=replace(groups, reconstruction=moved))
 
         return Linearization(model.cost, len(errors_px), summands, term_after)
+
+
+def _normal_equations(
+    groups: Groups, num_unknowns: int, num_lens_triples: int
+) -> tuple[GroupEquations, np.ndarray]:
+    """Also returns the (observations,) errors in pixels."""
+    model = groups.reconstruction
+    count = len(groups.members)
+    out = GroupEquations(
+        hessians=np.empty((count, num_unknowns, num_unknowns)),
+        gradients=np.empty((count, num_unknowns)),
+        centre_gains=np.empty((count, 3 * groups.size, num_unknowns + 1)),
+    )
+    errors_px = np.empty(len(model.tracks.view), np.float32)
+    entries = _entries(groups, num_unknowns, num_lens_triples)
+    num_units = int(entries[:, 0].max()) + 1
+    num_shares = max(NUM_SHARES // count, 1)
+    room = num_shares * min(count, _GROUPS_PER_CHUNK)
+    blocks = np.empty((room, num_units, num_units, UNIT, PADDED))
+    costs = np.empty((room, groups.size))
+    args = model.tracks.arrays, model.views, groups.track_offsets, groups.lens_slot, errors_px
+    scratch = model.scratch(TRACK)
+    gram = partial(np.empty, (len(entries), len(entries) + 1))
+    for first in range(0, count, _GROUPS_PER_CHUNK):
+        size = min(count - first, _GROUPS_PER_CHUNK)
+        sums = GroupSums(first, num_shares, blocks, costs)
+        work = 10 * len(errors_px) * size // count
+        run(sum_group_tracks, num_shares * size, *args, sums, work=work, scratch=scratch)
+        run(eliminate_centres, size, sums, entries, out, work=size * num_units**2 * 4, scratch=gram)
+    return out, errors_px
+
+
+def _entries(groups: Groups, num_unknowns: int, num_lens_triples: int) -> np.ndarray:
+    """Where the kernel's units hold the centres and the unknowns. See `eliminate_centres`."""
+    num_units = groups.size + groups.lens_slot.max() + 1
+    entries = np.stack(np.indices((num_units, UNIT), np.uint32), axis=2)
+    members, cameras = entries[: groups.size], entries[groups.size :]
+    triples = [members[:, :3], members[1:, 3:], cameras[:, :3], cameras[:, 3:]]
+    wanted = triples[: 1 + (num_unknowns > 0) + num_lens_triples]
+    return np.concatenate([each.reshape(-1, 2) for each in wanted])
 
 
 def _unknowns(groups: Groups, parameters: Parameters) -> Unknowns:
