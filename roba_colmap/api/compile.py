@@ -17,6 +17,7 @@ from ..simulation.paper import Setting, simulate
 from ..simulation.writer import write_database
 from ..solver import tuning
 from ..solver.kernels.compiled import all_caches
+from ..solver.rehearsal import rehearse_large_problem
 from ..solver.structure.tracks import Tracks
 from ..stages.job import running
 from ..support.messages import collect_warnings, listing, warn
@@ -61,5 +62,6 @@ def _take_rare_steps(database: Path) -> None:
     model, matches = read_database(database, Options().min_num_matches)
     graph = build_view_graph([*map(model.camera_of, model.images)], matches, free_lenses=False)
     graph.without_keypoints(np.ones(len(graph.bearings), bool))
+    rehearse_large_problem()
     observations = np.arange(2 * tuning.TRACK_BUDGET)
     Tracks.of(np.full(tuning.TRACK_BUDGET, 2), observations % 2, observations).sample(num_views=2)

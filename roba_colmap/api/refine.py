@@ -91,7 +91,7 @@ def run_pipeline(
     """With a numbering, even the first model goes into a sub-folder."""
     check_choice("stop_after", stop_after, Stage)
     check_choice("output_type", output_type, OutputType)
-    with running(options) as job:
+    with running(options, stop_after) as job:
         if stop_after == "rotations":
             _refuse_priors(job.options, "stop_after rotations")
         destination, inputs = prepare(
@@ -168,7 +168,7 @@ def refine_rotations(
     Raises:
         RobaError: For bad options or bad input. The reconstruction is then unchanged.
     """
-    with running(options) as job:
+    with running(options, "rotations") as job:
         _refuse_priors(job.options, "refine_rotations")
         job.provenance = provenance(Inputs(database_path), job.options)
         scene = in_own_pixels(read_live(reconstruction, database_path, job))

@@ -9,11 +9,12 @@ from typing import Any
 
 from ..colmap.log import colmap_log
 from ..errors import OptionError
-from ..options import Options
+from ..options import Options, Stage
 from ..solver.kernels.compiled import compiling
 from ..support.messages import collect_warnings, logger
 from ..support.progress import activity, bars_hidden, progress_bars
 from ..support.threads import threads
+from .compile_ahead import compiling_ahead
 
 # What a terminal shows for a stage. Any other is shown by its name.
 _LABELS = {
@@ -53,7 +54,8 @@ def _explain_delay() -> None:
 
 
 @contextmanager
-def running(options: Options | None) -> Iterator[Job]:
+def running(options: Options | None, stop_after: Stage | None = None) -> Iterator[Job]:
+    """With the last stage of a whole job, its kernels are compiled ahead if need be."""
     options = Options() if options is None else options
     if not isinstance(options, Options):
         raise OptionError(f"options must be a roba_colmap.Options, not a {type(options).__name__}")
@@ -63,4 +65,6 @@ def running(options: Options | None) -> Iterator[Job]:
         stack.enter_context(threads(options.num_threads))
         stack.enter_context(progress_bars(options.progress))
         stack.enter_context(compiling(_explain_delay))
+        if stop_after:
+            stack.enter_context(compiling_ahead(options, stop_after))
         yield Job(options, warnings)

@@ -45,12 +45,16 @@ _libraries = cache(ThreadpoolController)  # Finding them takes milliseconds.
 _single_threaded_blas = _SingleThreadedBlas()
 
 
+def num_cores() -> int:
+    """Those that this process may use."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
 @contextmanager
 def threads(num_threads: int) -> Iterator[None]:
     """Run the kernels called inside the block on this many threads; -1 takes every core."""
-    if num_threads < 0:
-        affinity = getattr(os, "sched_getaffinity", None)
-        num_threads = len(affinity(0)) if affinity else os.cpu_count() or 1
+    num_threads = num_cores() if num_threads < 0 else num_threads
     with ThreadPoolExecutor(max(num_threads - 1, 1)) as executor, _single_threaded_blas:
         token = _pool.set((executor, num_threads))
         try:

@@ -10,6 +10,8 @@ import os
 import pickle
 import re
 import sys
+import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -22,6 +24,7 @@ from ...support.progress import bars_hidden
 from .. import tuning
 
 _CHECKSUM_BYTES = 32
+_POLL_S = 0.05
 
 
 def _source_hash() -> str:
@@ -42,6 +45,24 @@ def _folders() -> list[Path]:
 
 
 FOLDERS = _folders()
+# By kernel: whether another process is still at work on it.
+expected: dict[str, Callable[[], bool]] = {}
+
+
+def stored_kernels() -> set[str]:
+    """The names of those that have a file, if perhaps one for another processor."""
+    names: set[str] = set()
+    for folder in FOLDERS:
+        with suppress(OSError):
+            names.update(path.name.partition("-")[0] for path in folder.glob("*.kernel"))
+    return names
+
+
+def can_store() -> bool:
+    with suppress(OSError):
+        _write_anywhere(f"probe-{os.urandom(6).hex()}", b"").unlink()
+        return True
+    return False
 
 
 class KernelCache:
@@ -55,7 +76,9 @@ class KernelCache:
         self.failure: str | None = None  # Why one could not be saved.
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """None unless some folder has it whole."""
+        """None unless some folder has it whole, or gets it from a process that is at work on it."""
+        while expected.get(self._name, bool)() and self._name not in stored_kernels():
+            time.sleep(_POLL_S)
         for folder in FOLDERS:
             with suppress(Exception):  # A missing file, or a change in numba.
                 from numba.core.compiler import CompileResult

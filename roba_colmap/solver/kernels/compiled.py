@@ -1,16 +1,18 @@
 """How kernels are compiled.
 
 Kernels release the GIL, allocate nothing and work on a range of items whose outputs no other
-range touches. Two things here are beyond numba's documented interface: some compiler options, and
-giving a function our own cache. If a later numba changes them, kernels run slower or uncached.
+range touches. Three things here are beyond numba's documented interface: some compiler options,
+skipping one of its passes, and giving a function our own cache. If a later numba changes them,
+kernels run slower, compile slower or stay uncached.
 """
 
+import gc
 import hashlib
 import pkgutil
 import threading
 import zlib
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -18,6 +20,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 
 from .cache import KernelCache
@@ -34,6 +37,20 @@ def _if_known(**options: bool) -> dict[str, bool]:
     return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
 
 
+class _LeanCompiler(Compiler):  # type: ignore[misc]
+    """It optimises each module once. numba would first optimise every function on its own."""
+
+    def define_pipelines(self) -> Any:
+        with suppress(AttributeError):
+            codegen = self.state.targetctx.codegen()
+            layout = codegen._data_layout
+            library = codegen.create_library("kernel")
+            library.enable_object_caching()
+            library._optimize_functions = lambda module: setattr(module, "data_layout", layout)
+            self.state.library = library
+        return super().define_pipelines()
+
+
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",  # A zero check on each division would block vectorisation.
@@ -42,6 +59,7 @@ _OPTIONS: dict[str, Any] = {
     **_if_known(_nrt=False, no_cfunc_wrapper=True),
 }
 _INNER_OPTIONS: dict[str, Any] = _OPTIONS | _if_known(no_cpython_wrapper=True)
+_INNER_OPTIONS["pipeline_class"] = _LeanCompiler
 
 
 _caches: dict[str, KernelCache] = {}
@@ -50,7 +68,7 @@ _caches: dict[str, KernelCache] = {}
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use, and cache it on disk if possible."""
     name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
-    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    dispatcher: Any = numba.njit(pipeline_class=_LeanCompiler, **_OPTIONS)(function)
     _caches[name] = KernelCache(name)
     if hasattr(dispatcher, "_cache"):
         dispatcher._cache = _caches[name]
@@ -108,10 +126,14 @@ class _CompileListener(event.Listener):
     def __init__(self, announce: Callable[[], None]) -> None:
         self._pending = [announce]
         self._replaced: list[Any] = []
+        self._collected_garbage = False
 
     def on_start(self, event: Any) -> None:
         if self._pending:
             self._pending.pop()()
+        if not self._replaced:  # Searching numba's many objects for garbage takes seconds.
+            self._collected_garbage = gc.isenabled()
+            gc.disable()
         real = zlib.compressobj
         compiler = threading.get_ident()
 
@@ -125,6 +147,8 @@ class _CompileListener(event.Listener):
     def on_end(self, event: Any) -> None:
         if self._replaced and (real := self._replaced.pop()) and not self._replaced:
             zlib.compressobj = real
+            if self._collected_garbage:
+                gc.enable()
 
 
 def compiling(announce: Callable[[], None]) -> AbstractContextManager[Any]:

@@ -142,6 +142,11 @@ def _mix(weights: np.ndarray, rows: np.ndarray, observation: int) -> Mat:
 
 
 @inline
+def _sum(a: Mat, b: Mat) -> Mat:
+    return add_scaled(a[0], 1.0, b[0]), add_scaled(a[1], 1.0, b[1]), add_scaled(a[2], 1.0, b[2])
+
+
+@inline
 def _add_block(band: np.ndarray, left: int, below: int, weight: float, block: Mat) -> None:
     for i in range(3):
         for j in range(3):
@@ -164,22 +169,30 @@ def assemble_tracks(
     """
     offsets = arrays.tracks.offsets
     slopes = arrays.jacobians.by_centre
+    is_diagonal = band.shape[1] == 3
     for track in range(len(offsets) - 1):
-        first = offsets[track]
-        count = offsets[track + 1] - first
         is_wanted = False
-        for k in range(count):
-            couplings[k].position = position[_column(arrays, 2 * (first + k))]
-            is_wanted |= start <= couplings[k].position < stop
-        for k in range(count if is_wanted else 0):
-            set_matrix(couplings[k].block, _mix(slopes, arrays.jacobians.basis, first + k))
-        for one in range(count if is_wanted else 0):
+        for index in range(offsets[track], offsets[track + 1]):
+            is_wanted |= start <= position[_column(arrays, 2 * index)] < stop
+        count = 0
+        for index in range(offsets[track], offsets[track + 1] * is_wanted):
+            left = position[_column(arrays, 2 * index)]
+            if start <= left < stop:
+                _add_block(band, left, 0, arrays.weight, _mix(slopes, slopes, index))
+            block = _mix(slopes, arrays.jacobians.basis, index)
+            # Views of one frame, or of one run on the coarse level, share their position.
+            if count and couplings[count - 1].position == left:
+                block = _sum(block, matrix(couplings[count - 1].block))
+                count -= 1
+            couplings[count].position = left
+            set_matrix(couplings[count].block, block)
+            count += 1
+        for one in range(count):
             left = couplings[one].position
             if not start <= left < stop:
                 continue
-            _add_block(band, left, 0, arrays.weight, _mix(slopes, slopes, first + one))
             own = matrix(couplings[one].block)
-            for other in range(one, one + 1) if band.shape[1] == 3 else range(count):
+            for other in range(one, one + 1) if is_diagonal else range(count):
                 below = couplings[other].position - left
                 if below >= 0:
                     product = times_transpose(own, matrix(couplings[other].block))

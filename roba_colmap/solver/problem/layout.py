@@ -81,28 +81,28 @@ def plan_layout(
     place = np.where(shared, len(place_of_frame) + item, place_of_frame[frame])
     columns_per_place = int(np.bincount(place).max())
     width = min(span * columns_per_place, len(columns))
-    saved = _saved_by_factorising(len(columns), width, quadratics)
-    fits = 8 * len(columns) * width <= _MAX_BAND_BYTES
-    pays = len(columns) * width**2 < _FLOPS_PER_MULTIPLICATION * saved
-    if strategy == "banded" or (strategy is None and fits and pays):
+    run_length = max(len(columns) // _MAX_COARSE_COLUMNS, _MIN_FRAMES_PER_RUN)
+    # Each iteration carries information one span along, and it has to cross a run.
+    num_iterations = 20 + 10 * run_length / span
+    if strategy == "banded" or (
+        strategy is None and _band_pays(len(columns), width, num_iterations, quadratics)
+    ):
         return layout(place, np.where(shared, place, 0), width, "banded")
-    jacobi = layout(place, place, columns_per_place, "iterative")
-    if saved <= 0 or shared.all():
-        return jacobi
-    coarse = _coarse_positions(parameters, columns[~shared], place[~shared], columns_per_place)
-    return replace(jacobi, coarse=coarse)
+    coarse = _coarse_positions(parameters, columns[~shared], place[~shared] // run_length)
+    return replace(layout(place, place, columns_per_place, "iterative"), coarse=coarse)
 
 
 def _coarse_positions(
-    parameters: Parameters, columns: np.ndarray, place: np.ndarray, columns_per_place: int
-) -> np.ndarray:
-    """The same entry of one block shares a position over each run of the columns' places."""
-    kind = np.empty(parameters.num_columns, np.int64)
+    parameters: Parameters, columns: np.ndarray, run: np.ndarray
+) -> np.ndarray | None:
+    """Within each run, the items of a block share their positions."""
+    if not len(columns):
+        return None
+    in_first_item = np.empty(parameters.num_columns, np.int64)
     for part in parameters.split(np.arange(parameters.num_columns)):
-        kind[part] = part[:1]
-    run_length = max(place.max() * columns_per_place // _MAX_COARSE_COLUMNS, _MIN_FRAMES_PER_RUN)
+        in_first_item[part] = part[:1]
     position = np.full(parameters.num_columns + 1, -1)
-    keys = place // run_length * parameters.num_columns + kind[columns]
+    keys = run * parameters.num_columns + in_first_item[columns]
     position[columns] = np.unique(keys, return_inverse=True)[1]
     return position
 
@@ -130,9 +130,10 @@ def _band_order(num_frames: int, quadratics: Sequence[Quadratic]) -> tuple[np.nd
     return min(candidates, key=lambda candidate: candidate[1])
 
 
-def _saved_by_factorising(num_columns: int, width: int, quadratics: Sequence[Quadratic]) -> float:
-    """The multiplications of block-Jacobi iterations, less those of forming the matrix."""
+def _band_pays(
+    num_columns: int, width: int, num_iterations: float, quadratics: Sequence[Quadratic]
+) -> bool:
     per_product, per_band = np.sum([quadratic.work() for quadratic in quadratics], axis=0)
-    # Each iteration carries information one band width along.
-    num_iterations = 20 + 10 * num_columns / width
-    return float(num_iterations * (per_product + _OVERHEAD_PER_ITERATION) - per_band)
+    saved = num_iterations * (per_product + _OVERHEAD_PER_ITERATION) - per_band
+    fits = 8 * num_columns * width <= _MAX_BAND_BYTES
+    return fits and num_columns * width**2 < _FLOPS_PER_MULTIPLICATION * saved

@@ -29,7 +29,7 @@ class RelativeRotationTerm:
         summands = Summands(
             Unknowns.differences(parameters.columns(Rotations), self.frames),
             hessians=identities(len(residuals)),
-            gradients=residuals,
+            gradients=np.ascontiguousarray(residuals),  # Another layout would compile anew.
             weights=self.weights * self.loss.weight(squared) / self.scale_rad**2,
         )
         cost = float(self.weights @ self.loss.cost(squared)) / 2
