@@ -48,7 +48,12 @@ def _run_jobs(folder: Path, options: Options) -> None:
     model = folder / "model"
     write_database(database, simulate(_SETTING, seed=0))
     calibrating = replace(options, refine_intrinsics=True)
-    refine(database_path=database, output_path=model, options=calibrating)
+    refine(
+        database_path=database,
+        output_path=model,
+        stop_after="bundle_adjustment",
+        options=calibrating,
+    )
     refine(input_path=model, output_path=folder / "refined", options=options)
     for method in _PAPER_METHODS:
         brief = replace(options, method=method, max_num_iterations=2)

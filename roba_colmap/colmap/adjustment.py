@@ -11,6 +11,7 @@ from ..io.model import CAMERA, Model
 from ..options import Options
 from ..solver import tuning
 from ..support.messages import warn
+from .point_fit import with_points_at_minimum
 from .poses import frame_centres, frame_rotations, with_poses
 from .reconstruction import from_reconstruction, to_reconstruction
 
@@ -52,7 +53,10 @@ def adjust_jointly(
     free_mounts = freedom.unknown_mounts | freedom.given_mounts
     # COLMAP's steps stall far from the origin, as in UTM and ECEF coordinates.
     origin = np.nanmedian(frame_centres(model), axis=0)
-    reconstruction = to_reconstruction(_shifted(model, -origin))
+    start = _shifted(model, -origin)
+    if robust:
+        start = with_points_at_minimum(start, options.ba_loss_scale_px)
+    reconstruction = to_reconstruction(start)
     config = pycolmap.BundleAdjustmentConfig()
     image_ids = np.unique(model.points.observations[:, 0]).tolist()
     for image_id in image_ids:
@@ -167,7 +171,8 @@ def _settings(options: Options, freedom: Freedom, robust: bool) -> pycolmap.Bund
     ceres.loss_function_scale = options.ba_loss_scale_px
     if not robust:
         ceres.loss_function_type = pycolmap.LossFunctionType.TRIVIAL
-    solver.initial_trust_region_radius = 1e8  # Near the optimum, damping only costs steps.
+    # Near the optimum, COLMAP's damping only costs steps. With still less, a video's steps fail.
+    solver.initial_trust_region_radius = 1e6
     solver.num_threads = options.num_threads
     solver.function_tolerance = options.ba_function_tolerance
     solver.max_num_iterations = options.ba_max_num_iterations

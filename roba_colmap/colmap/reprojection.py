@@ -1,5 +1,6 @@
 """How far a model's points reproject from their observations."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,17 +12,32 @@ from ..solver.linalg.graphs import group_indices
 
 def observation_errors_px(model: Model) -> np.ndarray:
     """(observations,) as COLMAP measures them; NaN behind a camera or without a position."""
+    errors_px = np.full(len(model.points.observations), np.nan)
+    for rows, camera, in_camera, pixels in _by_image(model, model.points.xyz):
+        errors_px[rows] = _errors_px(camera, in_camera, pixels)
+    return errors_px
+
+
+def observation_residuals_px(model: Model, xyz: np.ndarray) -> np.ndarray:
+    """(n, observations, 2) projections less keypoints, for (n, points, 3) places of its points."""
+    residuals_px = np.empty((len(xyz), len(model.points.observations), 2))
+    for rows, camera, in_camera, pixels in _by_image(model, xyz):
+        residuals_px[:, rows] = camera.img_from_cam(in_camera).reshape(len(xyz), -1, 2) - pixels
+    return residuals_px
+
+
+def _by_image(
+    model: Model, xyz: np.ndarray
+) -> Iterator[tuple[np.ndarray, pycolmap.Camera, np.ndarray, np.ndarray]]:
+    """Each image's observations, its camera, their points in that camera, and their keypoints."""
     points = model.points
     point = points.point_of_observation
-    errors_px = np.full(len(points.observations), np.nan)
-    for image_id, rows in zip(
-        model.images, group_indices(model.image_of_observation), strict=False
-    ):
+    rows_by_image = group_indices(model.image_of_observation)
+    for image_id, rows in zip(model.images, rows_by_image, strict=False):
         if len(rows):
-            in_camera = model.cam_from_world(image_id) * points.xyz[point[rows]]
-            pixels = model.images[image_id].points2D[points.observations[rows, 1]]
-            errors_px[rows] = _errors_px(model.camera_of(image_id), in_camera, pixels)
-    return errors_px
+            seen = xyz.take(point[rows], axis=-2).reshape(-1, 3)
+            pixels = model.images[image_id].points2D.take(points.observations[rows, 1], axis=0)
+            yield rows, model.camera_of(image_id), model.cam_from_world(image_id) * seen, pixels
 
 
 def _errors_px(camera: pycolmap.Camera, in_camera: np.ndarray, pixels: np.ndarray) -> np.ndarray:
