@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pycolmap
-from scipy.optimize import least_squares
+import scipy  # It loads optimize on first use, which spares most runs that time.
 
 from ..solver.graph.lenses import DISTORTION, FOCAL_LENGTH, PRINCIPAL_POINT, Lenses
 
@@ -109,7 +109,7 @@ def fitted_to_rays(
     def errors_px(x: np.ndarray) -> np.ndarray:
         return np.nan_to_num(changed(x).img_from_cam(bearings) - pixels, nan=_UNSEEN_PX).ravel()
 
-    fit = least_squares(errors_px, np.zeros(1 + len(extra)), loss="soft_l1")
+    fit = scipy.optimize.least_squares(errors_px, np.zeros(1 + len(extra)), loss="soft_l1")
     return changed(fit.x), float(np.sqrt(np.mean(fit.fun**2)))
 
 
