@@ -1,13 +1,15 @@
 """Time roba-colmap and COLMAP side by side, as whole processes, from a database onwards.
 
-We run to rotations, the default job and, if asked, the mapper. COLMAP runs to rotations.
-The synthetic databases are written into WORK, and reused from there. Linux or macOS.
+We run to rotations, the default job and, if asked, the mapper. COLMAP runs to rotations and, if
+asked, its whole global mapper. The synthetic databases are written into WORK, and reused from
+there. Linux or macOS.
 """
 
 import argparse
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -29,7 +31,7 @@ CASES = {
     "city": (50_000, 2_000_000, 2000, False, False),
 }
 USUAL_CASES = ["alamo", "trafalgar", "tenth-of-images"]
-RATIOS = [("default", "checkout")]
+RATIOS = [("default", "checkout"), ("mapper", "COLMAP mapper")]
 RATIOS += [(ours, "COLMAP") for ours in ("rotations", "default", "mapper")]
 
 COLMAP_PROGRAM = """
@@ -40,6 +42,14 @@ options.mapper.skip_bundle_adjustment = options.mapper.skip_retriangulation = Tr
 models = pycolmap.ReconstructionManager()
 pycolmap.GlobalPipeline(options, pycolmap.Database.open(sys.argv[1]), models).run()
 print("averaged", flush=True)
+models.get(0).write(sys.argv[2])
+"""
+COLMAP_MAPPER_PROGRAM = """
+import signal, sys, pycolmap
+signal.alarm(int(sys.argv[3]))
+options = pycolmap.GlobalPipelineOptions(random_seed=0)
+models = pycolmap.ReconstructionManager()
+pycolmap.GlobalPipeline(options, pycolmap.Database.open(sys.argv[1]), models).run()
 models.get(0).write(sys.argv[2])
 """
 
@@ -75,7 +85,7 @@ def measure(
             stop = time.perf_counter() if until and line.strip() == until else stop
         _, process.returncode, usage = os.wait4(process.pid, 0)
         seconds = (stop or time.perf_counter()) - start
-        if process.returncode:
+        if process.returncode not in (0, signal.SIGALRM):  # A program may limit its own time.
             log.seek(0)
             sys.exit(log.read())
     return Cost(seconds, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024))
@@ -103,6 +113,8 @@ def write_case(name: str, folder: Path, wrong_focal: bool) -> None:
 
 def describe(model: Path, reference: Path) -> str:
     """Its errors and, if it is ours, the time of each stage."""
+    if not any(model.iterdir()):
+        return "stopped at the time limit"
     paths = "--input_path1", model, "--input_path2", reference, "--output_path", model
     measure("-m", "roba_colmap", "compare", *paths)
     errors = json.loads((model / "comparison.json").read_text())
@@ -138,15 +150,21 @@ def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
         )
         rotations = *default, "--stop_after", "rotations"
         runs = {"rotations": partial(measure, *rotations), "default": partial(measure, *default)}
-        if num_images > 10_000:  # One run is long enough, and it times its stages.
+        if num_images > 1000:  # One run is long enough, and it times its stages.
             del runs["rotations"]
         if arguments.mapper:
             runs["mapper"] = partial(measure, *default, "--stop_after", "bundle_adjustment")
         if arguments.against:
             runs["checkout"] = partial(measure, *default, cwd=arguments.against)
+        copy = Path(temporary, "database.db")  # COLMAP writes to it.
         if with_colmap and not arguments.skip_colmap:
-            copy = shutil.copyfile(database, Path(temporary, "database.db"))
+            shutil.copyfile(database, copy)
             runs["COLMAP"] = partial(measure, "-c", COLMAP_PROGRAM, copy, output, until="averaged")
+        if limit := arguments.colmap_mapper:
+            shutil.copyfile(database, copy)
+            runs["COLMAP mapper"] = partial(
+                measure, "-c", COLMAP_MAPPER_PROGRAM, copy, output, limit
+            )
 
         costs: dict[str, Cost] = {}
         for _ in range(arguments.repeat):  # In turns, so that a slow minute hits every side.
@@ -155,15 +173,16 @@ def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
                 output.mkdir()
                 cost = run()
                 costs[label] = min(cost, costs.get(label, cost))
-                print(f"  {label:<10}{cost} {describe(output, reference)}", flush=True)
+                print(f"  {label:<14}{cost} {describe(output, reference)}", flush=True)
         for ours, peer in RATIOS:
             if {ours, peer} <= costs.keys():
                 times, memory = costs[ours].over(costs[peer])
                 print(f"  {ours} over {peer}: {times:.2f} of the time, {memory:.2f} of the memory")
         if name == "alamo":
-            cold = measure(*default, NUMBA_CACHE_DIR=str(Path(temporary, "empty cache")))
-            extra = cold.seconds - costs["default"].seconds
-            print(f"  a first run, compiling, takes {extra:.1f} s more")
+            for label in {"default", "checkout"} & costs.keys():
+                cold = runs[label](NUMBA_CACHE_DIR=str(Path(temporary, f"cache of {label}")))
+                extra = cold.seconds - costs[label].seconds
+                print(f"  a first {label} run, compiling, takes {extra:.1f} s more")
     return costs.get("mapper", costs["default"])
 
 
@@ -178,6 +197,9 @@ def main() -> None:
         "--wrong_focal", action="store_true", help="store focal lengths up to 5 %% off"
     )
     parser.add_argument("--mapper", action="store_true", help="also run with bundle adjustment")
+    parser.add_argument(
+        "--colmap_mapper", type=int, metavar="SECONDS", help="also run it, for at most this long"
+    )
     parser.add_argument("--skip_colmap", action="store_true")
     parser.add_argument(
         "--against", type=Path, help="another checkout, to time its default job too"

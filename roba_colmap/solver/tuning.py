@@ -235,8 +235,6 @@ COVERED_PAIR_WORTH = 0.5
 # All groups together have about this many observations, but each member has `MIN_QUOTA`.
 GROUP_BUDGET = 60_000
 MIN_QUOTA = 100
-# Each two members keep this many points, or the longest tracks would leave weak links bare.
-PAIR_QUOTA = 15
 # A pair within a group keeps this share of the weight of the matches that the group lacks,
 # and the second share in any case.
 LEFTOVER_SHARE = 0.3
@@ -253,7 +251,7 @@ MAX_CENTRE_STEP = 1.0
 # The loss scale of an observation is this many times its view's median error.
 POINT_CUTOFF_RATIO = 3.0
 # A whole view loses weight once its median error is this many times the noise.
-VIEW_CUTOFF_RATIO = 2.0
+VIEW_CUTOFF_RATIO = 3.0
 # A point takes these steps from its linear start. After one, wrong observations still have weight.
 NUM_POINT_STEPS = 2
 # In a group, a point loses weight if it lies this many standard deviations behind its views.

@@ -94,7 +94,9 @@ def _sample(
     # The first pixel's centre is at 0.5.
     rows_and_columns = (np.where(inside[:, None], pixels, 0.0) * scale - 0.5).T[::-1]
     channels = [
-        scipy.ndimage.map_coordinates(photo[..., channel], rows_and_columns, order=1, mode="nearest")
+        scipy.ndimage.map_coordinates(
+            photo[..., channel], rows_and_columns, order=1, mode="nearest"
+        )
         for channel in range(3)
     ]
     return np.column_stack(channels), inside

@@ -17,7 +17,7 @@ from ..solver.linalg.graphs import connected_components, outside_majority
 from ..solver.positioning.adjustment import Structure, adjust_centres
 from ..solver.positioning.centres import still_loose
 from ..solver.positioning.rigs import Mounts
-from ..solver.positioning.tears import close_tears, misfit_images, torn_pairs
+from ..solver.positioning.tears import close_tears, misfit_images, pairs_beside, torn_pairs
 from ..solver.structure.reconstruction import Reconstruction
 from ..solver.structure.tracks import build_tracks
 from ..support.messages import listing, warn
@@ -74,9 +74,10 @@ def with_structure(scene: Scene, solution: Solution) -> Structured:
         closed = close_tears(structure, fits, links, priors)
         structure, fits = closed.structure, closed.fits
         max_errors_px = closed.max_errors_px
-        untied = _outside_confirmed_part(links, closed.confirmed)
         _warn_of_open_tears(scene, links, closed.confirmed)
-        untied |= misfit_images(structure.reconstruction, fits)
+        misfits = misfit_images(structure.reconstruction, fits)
+        ties = closed.confirmed & pairs_beside(misfits, links)
+        untied = misfits | _outside_confirmed_part(links, ties)
     if not scene.has_centres:
         frames = mounts.frame_of_image
         loose = still_loose(first.loose_part, frames, structure.reconstruction, fits.errors_px)

@@ -18,6 +18,7 @@ from pathlib import Path
 import pycolmap, roba_colmap
 from roba_colmap.cli import main
 from roba_colmap.solver.kernels.compiled import all_caches
+from roba_colmap.solver.rehearsal import PARTS, rehearse
 from scenes import *
 from test_gravity import with_gravity
 from test_rigs import rig_scene
@@ -27,6 +28,7 @@ def built():
 
 assert main(["compile"]) == 0
 before = built()
+rehearse(list(PARTS))
 for method in ("robust", "lm", "adam", "colmap"):
     refine(Path(), method=method, stop_after="triangulation")
 refine(Path(), database=None, model="model", stop_after="bundle_adjustment")

@@ -78,23 +78,14 @@ def find_views(
 
 
 @kernel
-def fill_quotas(
-    views: np.ndarray, quotas: np.ndarray, with_room: np.ndarray, taken: np.ndarray
-) -> None:
-    """Take, in their order, the tracks that a member or two members together still have room for.
-
-    `quotas` is (members, members), and `with_room` has a bit for each that is not used up.
-    """
+def fill_quotas(views: np.ndarray, quotas: np.ndarray, taken: np.ndarray) -> None:
+    """Take, in their order, the tracks that one of their members still has room for."""
     for track, seen_by in enumerate(views):
         taken[track] = False
-        for first in range(len(quotas)):
-            wanted = seen_by & with_room[first] if (seen_by >> first) & 1 else 0
-            for second in range(first + 1 if wanted else 0):
-                if (wanted >> second) & 1:
-                    taken[track] = True
-                    quotas[first, second] -= 1
-                    if not quotas[first, second]:
-                        with_room[first] &= ~(1 << second)
+        for member in range(len(quotas)):
+            is_seen = (seen_by >> member) & 1
+            taken[track] |= is_seen & (quotas[member] > 0)
+            quotas[member] -= is_seen
 
 
 @kernel

@@ -182,7 +182,7 @@ def sum_group_tracks(
                     if num_units == size:
                         continue
                     camera = size + lens_slot[group, member]
-                    place = np.int64(track.place[camera])
+                    place = variable(track.place[camera])
                     if not (batch.length[i] <= place < num_listed and track.units[place] == camera):
                         place = num_listed
                         num_listed += 1

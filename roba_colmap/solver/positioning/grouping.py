@@ -89,7 +89,7 @@ def _chain_centres(
 
 
 class _TrackPicker:
-    """Takes a group's longest tracks, until each member and each two members have their quota."""
+    """Takes a group's longest tracks, until each member has its quota."""
 
     def __init__(self, graph: ViewGraph, tracks: Tracks, quota: int) -> None:
         track_of_keypoint = np.full(len(graph.bearings), -1, np.int32)
@@ -109,8 +109,7 @@ class _TrackPicker:
         rows = np.flatnonzero(lengths > 1)
         rows = rows[longest_first(lengths[rows], self._rng)]
         taken = np.empty(len(rows), bool)
-        quotas = np.where(np.eye(len(members)), self._quota, tuning.PAIR_QUOTA)
-        fill_quotas(views[rows], quotas, (2 << np.arange(len(members))) - 1, taken)
+        fill_quotas(views[rows], np.full(len(members), self._quota), taken)
         rows = rows[taken]
 
         keypoints = np.full((len(rows), len(members)), -1)

@@ -105,7 +105,9 @@ def _share_a_track(tracks: np.ndarray) -> np.ndarray:
 
 
 def misfit_images(model: Reconstruction, fits: PointFits) -> np.ndarray:
-    """(images,) bool: far fewer of its three-view points fit than those of a typical image."""
+    """(images,) bool: its errors are far above a typical image's, or few three-view points fit."""
+    usual_px = max(tuning.MAX_CONSISTENT_RATIO * model.noise_px, tuning.VERIFIED_PX)
+    stands_out = (model.median_px > usual_px) & (model.num_observations > 0)
     tracks = model.tracks
     fitting = fits.errors_px <= tuning.MAX_ERROR_PX
     fitting &= tracks.of_observations(np.add.reduceat(fitting, tracks.offsets[:-1], dtype=int) > 2)
@@ -113,6 +115,18 @@ def misfit_images(model: Reconstruction, fits: PointFits) -> np.ndarray:
     num_long = np.bincount(tracks.view[tracks.of_observations(tracks.lengths > 2)], minlength=count)
     tested = num_long >= tuning.MIN_CONFIRMING_POINTS
     if not tested.any():
-        return tested
+        return stands_out
     share = np.bincount(tracks.view[fitting], minlength=count) / np.maximum(num_long, 1)
-    return tested & (share < tuning.MIN_FITTING_SHARE * np.median(share[tested]))
+    return stands_out | (tested & (share < tuning.MIN_FITTING_SHARE * np.median(share[tested])))
+
+
+def pairs_beside(misfits: np.ndarray, links: ViewGraph) -> np.ndarray:
+    """(pairs,) bool: those that still tie the model without the images in a mask.
+
+    A model can fold at such images, as when a long lens shows a stretch with its depths reversed.
+    A pair that only skips them, with under half their matches, may fit the fold too.
+    """
+    broken = misfits[links.pairs].any(axis=1)
+    most_lost = np.zeros(links.num_images)
+    np.maximum.at(most_lost, links.pairs[broken], links.num_matches[broken, None])
+    return ~broken & (2 * links.num_matches >= most_lost[links.pairs].max(axis=1))

@@ -103,11 +103,11 @@ def _normal_equations(
 def _entries(groups: Groups, num_unknowns: int, num_lens_triples: int) -> np.ndarray:
     """Where the kernel's units hold the centres and the unknowns. See `eliminate_centres`."""
     num_units = groups.size + groups.lens_slot.max() + 1
-    entries = np.stack(np.indices((num_units, UNIT), np.uint32), axis=2)
+    entries = np.moveaxis(np.indices((num_units, UNIT), np.uint32), 0, 2)
     members, cameras = entries[: groups.size], entries[groups.size :]
     triples = [members[:, :3], members[1:, 3:], cameras[:, :3], cameras[:, 3:]]
     wanted = triples[: 1 + (num_unknowns > 0) + num_lens_triples]
-    return np.concatenate([each.reshape(-1, 2) for each in wanted])
+    return np.ascontiguousarray(np.concatenate([each.reshape(-1, 2) for each in wanted]))
 
 
 def _unknowns(groups: Groups, parameters: Parameters) -> Unknowns:

@@ -8,14 +8,14 @@ import pytest
 
 PROGRAM = """
 import pycolmap  # First, so that any use of zlib by the compiler would abort the process.
-import numba, numba.core.compiler, numba.core.cpu, numpy as np, sys, zlib
+import gc, numba, numba.core.compiler, numba.core.cpu, numpy as np, sys, zlib
 {change}
 from roba_colmap.solver.kernels.compiled import compiling
 from roba_colmap.solver.kernels.keypoints import count_matches
 out, compressobj = np.zeros(2, int), zlib.compressobj
 with compiling(lambda: print("compiling")):
     count_matches(0, 2, np.array([[0, 3], [3, 4]]), np.array([1, 0, 1, 1], bool), out)
-assert out.tolist() == [2, 1] and zlib.compressobj is compressobj
+assert out.tolist() == [2, 1] and zlib.compressobj is compressobj and gc.isenabled()
 """
 CHANGES = {
     "no way to store": ("del numba.core.compiler.CompileResult._reduce", False),

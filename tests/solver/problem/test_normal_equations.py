@@ -1,4 +1,4 @@
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -99,3 +99,18 @@ def test_the_strategy_suits_the_graph():
     assert plan(video, 5000, 1).width < 60
     assert plan(video, 5000, 5000).width < 120
     assert plan(random_graph(rng, 2000, 50_000), 2000).strategy == "iterative"
+
+
+def test_the_coarse_level_solves_the_slow_drift_of_a_long_graph():
+    rng = np.random.default_rng(0)
+    parameters = parameters_of(3000, 0)
+    terms = [random_summands(rng, unknowns_of(parameters, chain(3000, 20)))]
+    layout = plan_layout(parameters, terms, "iterative")
+    drift = np.cos(np.linspace(0, np.pi, 3000)).repeat(3)
+    truth = drift + rng.normal(size=9000)
+
+    def error(layout):
+        equations = NormalEquations(layout, terms)
+        return np.std(equations.solve(equations.multiply(truth), 0.001, 20) - truth)
+
+    assert error(layout) < 0.05 < 0.5 < error(replace(layout, coarse=None))

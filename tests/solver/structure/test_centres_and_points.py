@@ -8,8 +8,9 @@ from roba_colmap.solver.graph.view_graph import ViewGraph
 from roba_colmap.solver.linalg.rotations import identities
 from roba_colmap.solver.positioning.adjustment import adjust_centres
 from roba_colmap.solver.positioning.rigs import Placement
+from roba_colmap.solver.positioning.tears import misfit_images, pairs_beside
 from roba_colmap.solver.problem.layout import plan_layout
-from roba_colmap.solver.problem.normal_equations import NormalEquations
+from roba_colmap.solver.problem.normal_equations import NormalEquations, multiply
 from roba_colmap.solver.problem.parameters import Parameters
 from roba_colmap.solver.structure.centres import Centres
 from roba_colmap.solver.structure.reconstruction import Reconstruction
@@ -103,3 +104,33 @@ def test_centres_converge_from_a_perturbed_start(unit_length):
     found = found - found.mean(axis=0)
     truth = CENTRES - CENTRES.mean(axis=0)
     assert np.abs(found * np.linalg.norm(truth) / np.linalg.norm(found) - truth).max() < 1e-4
+
+
+def test_views_that_share_a_position_add_up_in_the_band():
+    model = model_of(make_rays(1e-4), CENTRES)
+    centres = Centres(CENTRES, np.ones((6, 3), bool), np.zeros(6, int), np.zeros(6, bool))
+    term = ReprojectionTerm(model, np.arange(6, dtype=np.int32), np.zeros((6, 3)))
+    quadratic = term.linearize(Parameters(centres)).quadratic
+    position = (3 * np.array([0, 0, 1, 0, 2, 2])[:, None] + range(3)).ravel()
+    band = np.zeros((9, 9))
+    quadratic.add_to_band(np.append(position, -1), np.zeros(19, int), band)
+    moves = np.eye(9)[:, position]
+    expected = moves @ np.column_stack([multiply([quadratic], move) for move in moves])
+    for column in range(9):
+        assert np.allclose(band[column, : 9 - column], expected[column:, column], rtol=1e-5)
+
+
+def test_an_image_whose_errors_stand_out_is_a_misfit_even_within_the_inlier_threshold():
+    model = model_of(make_rays(), CENTRES)
+    fits = model.triangulate()
+    for noise_px, expected in ((0.3, [4]), (1.0, [])):
+        noisy = replace(model, median_px=np.array([*[noise_px] * 4, 3.0, 1.8]))
+        assert np.flatnonzero(misfit_images(noisy, fits)).tolist() == expected
+
+
+@pytest.mark.parametrize(("num_skipping", "is_tied"), [(40, False), (200, True)])
+def test_a_thin_pair_does_not_tie_the_two_sides_of_a_misfit(num_skipping, is_tied):
+    pairs = np.array([[0, 1], [1, 2], [2, 3], [3, 4], [1, 3]], np.int32)
+    counts = np.array([300, 300, 300, 300, num_skipping])
+    links = replace(model_of(make_rays(), CENTRES).graph, pairs=pairs, num_matches=counts)
+    assert pairs_beside(np.arange(6) == 2, links).tolist() == [True, False, False, True, is_tied]

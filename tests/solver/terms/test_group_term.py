@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scenes import error_deg, graph_of, make_camera, make_scene, random_turns
+from scenes import error_deg, graph_of, make_camera, make_drive, make_scene, random_turns
+from scipy.linalg import block_diag
 
 from roba_colmap.solver import tuning
 from roba_colmap.solver.estimate import Estimate
@@ -124,3 +125,30 @@ def test_groups_converge_from_a_perturbed_start(free_lenses):
     estimate = replace(estimate, rig_from_world=start, groups=groups, pairs=without_pairs)
     found = iterate(estimate.freeing(LENS[None] & free_lenses), 30, tolerance=0.01)
     assert error_deg(found.rig_from_world, scene.cam_from_world) < 0.002
+
+
+def test_the_equations_of_separate_cameras_add_up_to_those_of_a_shared_one():
+    scene, shared = grouped("RADIAL", 0.05)
+    graph = shared.graph
+    own = np.arange(4, dtype=np.int32)
+    graph = replace(graph, camera_of_image=own, lenses=graph.lenses.take(0 * own))
+    model = replace(shared.groups.reconstruction, graph=graph)
+    groups = with_medians(replace(shared.groups, reconstruction=model), 1e3)
+    estimate = Estimate.start(graph, scene.cam_from_world).freeing(np.tile(~MOUNT, (4, 1)))
+    summands = GroupTerm(groups).linearize(estimate.parameters).quadratic
+    tie = block_diag(np.eye(9), *[np.tile(np.eye(3), 4)] * 2)[:14]
+    hessian, gradient = kernel_equations(shared)
+    assert np.allclose(tie @ summands.hessians[0] @ tie.T, hessian, rtol=1e-5, atol=1e-3)
+    assert np.allclose(tie @ summands.gradients[0], gradient, rtol=1e-5, atol=1e-3)
+
+
+def test_the_equations_do_not_depend_on_chunks_or_shares(monkeypatch):
+    scene = make_drive()
+    estimate = add_groups(fit_baselines(Estimate.start(graph_of(scene), scene.cam_from_world)))
+    assert 2 < len(estimate.groups.members) < 8
+    usual = GroupTerm(estimate.groups).linearize(estimate.parameters).quadratic
+    monkeypatch.setattr("roba_colmap.solver.terms.groups._GROUPS_PER_CHUNK", 2)
+    monkeypatch.setattr("roba_colmap.solver.terms.groups.NUM_SHARES", 24)
+    split = GroupTerm(estimate.groups).linearize(estimate.parameters).quadratic
+    assert np.allclose(split.hessians, usual.hessians, atol=1e-7 * usual.hessians.max())
+    assert np.allclose(split.gradients, usual.gradients, atol=1e-7 * usual.gradients.max())
