@@ -10,6 +10,7 @@ import pycolmap
 from ..io.model import CAMERA, Model
 from ..options import Options
 from ..solver import tuning
+from ..solver.linalg.graphs import band_order
 from ..support.messages import warn
 from .point_fit import with_points_at_minimum
 from .poses import frame_centres, frame_rotations, with_poses
@@ -75,9 +76,7 @@ def adjust_jointly(
     elif not has_gauge:
         config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
     settings = _settings(options, freedom, robust)
-    lengths = model.points.track_lengths
-    if lengths @ lengths > tuning.MAX_SCHUR_TRACK_LENGTH * lengths.sum():
-        _use_conjugate_gradients(settings)
+    _choose_linear_solver(settings.ceres, model)
     if priors:
         shifted = priors._replace(xyz=priors.xyz - origin)
         summary = _solve_with_priors(settings, config, reconstruction, shifted, options)
@@ -179,12 +178,21 @@ def _settings(options: Options, freedom: Freedom, robust: bool) -> pycolmap.Bund
     return settings
 
 
-def _use_conjugate_gradients(settings: pycolmap.BundleAdjustmentOptions) -> None:
-    """Ceres's usual preconditioner for them also visits each two observations of a track."""
-    settings.ceres.auto_select_solver_type = False
-    solver = settings.ceres.solver_options
-    solver.linear_solver_type = type(solver.linear_solver_type).ITERATIVE_SCHUR
-    solver.preconditioner_type = type(solver.preconditioner_type).JACOBI
+def _choose_linear_solver(ceres: pycolmap.CeresBundleAdjustmentOptions, model: Model) -> None:
+    """COLMAP chooses by the number of images alone, which suits neither long tracks nor videos."""
+    solver = ceres.solver_options
+    kinds = type(solver.linear_solver_type)
+    lengths = model.points.track_lengths
+    if lengths @ lengths > tuning.MAX_SCHUR_TRACK_LENGTH * lengths.sum():
+        ceres.auto_select_solver_type = False
+        solver.linear_solver_type = kinds.ITERATIVE_SCHUR
+        # Ceres's usual preconditioner would also visit each two observations of a track.
+        solver.preconditioner_type = type(solver.preconditioner_type).JACOBI
+    elif len(model.images) > ceres.max_num_images_direct_sparse_cpu_solver:
+        tracks = np.r_[0, np.cumsum(lengths[lengths > 0])], model.image_of_observation
+        span = band_order(len(model.images), [tracks])[1]
+        if span <= tuning.MAX_FACTORIZED_SPAN:
+            ceres.max_num_images_direct_sparse_cpu_solver = len(model.images)
 
 
 def _shifted(model: Model, shift: np.ndarray) -> Model:

@@ -491,3 +491,5 @@ MIN_ADJUSTED_TRACKS = 300
 # The Schur complement costs the square of a track's length. It is not formed if the typical
 # observation's track is longer than this.
 MAX_SCHUR_TRACK_LENGTH = 50
+# If no track spans more images of a path than this, a factorisation beats conjugate gradients.
+MAX_FACTORIZED_SPAN = 200

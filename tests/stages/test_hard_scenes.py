@@ -6,7 +6,9 @@ import numpy as np
 import pycolmap
 import pytest
 from scenes import (
+    error_deg,
     error_of,
+    graph_of,
     make_camera,
     make_poses,
     make_scene,
@@ -20,7 +22,9 @@ from scenes import (
 from roba_colmap.io.records import CAMERA_MODELS
 from roba_colmap.simulation.large import Size, simulate_large
 from roba_colmap.simulation.paper import SETTINGS, simulate
+from roba_colmap.solver.initial.start import average_rotations
 from roba_colmap.solver.linalg.rotations import exp
+from roba_colmap.solver.solve import RobustOptions, solve_robust
 
 
 def statuses(report):
@@ -275,3 +279,19 @@ def test_sequential_matching_gives_the_right_positions(count, overlap, outliers,
     centres = np.array([model.image(i + 1).projection_center() for i in range(count)])
     aligned = pycolmap.estimate_sim3d(centres, scene.centres) * centres
     assert np.linalg.norm(aligned - scene.centres, axis=1).mean() < 0.05  # Of a radius of 7.
+
+
+def test_trying_both_planar_poses_mends_short_flights_towards_a_wall(monkeypatch):
+    def is_wrong(seed):
+        rng = np.random.default_rng(seed)
+        wall = rng.uniform([-6, -5, 8], [6, 5, 8], (300, 3))
+        wall[:, 2] += rng.normal(0, 0.3) * wall[:, 0]
+        poses = exp(rng.normal(0, 0.08, (3, 3))), np.outer([0, 1.25, 2.5], [0.3, 0, 1])
+        scene = make_scene(count=3, points=wall, poses=poses, seed=seed)
+        graph = graph_of(scene)
+        found = solve_robust(graph, average_rotations(graph), None, RobustOptions())
+        return error_deg(found.rig_from_world, scene.cam_from_world) > 1.0
+
+    with_both = sum(map(is_wrong, range(8)))
+    monkeypatch.setattr("roba_colmap.solver.tuning.MIN_AMBIGUOUS_SHARE", np.inf)
+    assert with_both < sum(map(is_wrong, range(8)))

@@ -1,6 +1,7 @@
 """Centres and points, on the paths where directions alone would fail."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pycolmap
@@ -18,6 +19,7 @@ from scenes import (
     write,
 )
 
+from roba_colmap.colmap.adjustment import _choose_linear_solver
 from roba_colmap.simulation.large import Size, simulate_large
 from roba_colmap.solver.linalg.rotations import angles_deg, exp
 
@@ -120,3 +122,20 @@ def test_the_shortcuts_of_a_large_adjustment_keep_every_point(limits, work, monk
     assert short.reprojection_error_px.after != whole.reprojection_error_px.after
     assert short.reprojection_error_px.after < 1.03 * whole.reprojection_error_px.after
     assert short.reference.after.mean_l1_deg < 2 * whole.reference.after.mean_l1_deg
+
+
+@pytest.mark.parametrize(
+    ("length", "window", "expected"), [(4, 8, "direct"), (4, 3000, "COLMAP's"), (60, 80, "jacobi")]
+)
+def test_the_linear_solver_of_a_large_adjustment_suits_its_tracks(length, window, expected):
+    rng = np.random.default_rng(0)
+    tracks = (np.arange(3000)[:, None] + rng.integers(window, size=(3000, length))) % 3000
+    model = SimpleNamespace(
+        images=range(3000),
+        image_of_observation=rng.permutation(3000)[tracks.ravel()],
+        points=SimpleNamespace(track_lengths=np.full(3000, length)),
+    )
+    ceres = pycolmap.CeresBundleAdjustmentOptions(auto_select_solver_type=True)
+    _choose_linear_solver(ceres, model)
+    assert ceres.auto_select_solver_type == (expected != "jacobi")
+    assert (ceres.max_num_images_direct_sparse_cpu_solver >= 3000) == (expected == "direct")

@@ -117,6 +117,33 @@ def search_forest(num_nodes: int, edges: np.ndarray) -> tuple[np.ndarray, np.nda
     return order[1:], parent
 
 
+def band_order(
+    num_nodes: int, cliques: list[tuple[np.ndarray, np.ndarray]]
+) -> tuple[np.ndarray, int]:
+    """(nodes,) places that keep coupled nodes near each other, and the widest clique's span.
+
+    Each set of cliques is (cliques + 1,) offsets into an array of nodes.
+    """
+    edges = [
+        np.column_stack([np.repeat(nodes[offsets[:-1]], np.diff(offsets)), nodes])
+        for offsets, nodes in cliques
+    ]
+    links = adjacency(num_nodes, np.vstack(edges))
+    reordered = csgraph.reverse_cuthill_mckee((links + links.T).tocsr(), symmetric_mode=True)
+
+    def span(place: np.ndarray) -> int:
+        widest = 1  # A band always reaches the next node, so that it is told from a diagonal.
+        for offsets, nodes in cliques:
+            last = np.maximum.reduceat(place[nodes], offsets[:-1])
+            first = np.minimum.reduceat(place[nodes], offsets[:-1])
+            widest = max(widest, int((last - first).max(initial=0)))
+        return widest + 1
+
+    # The frames of a video often come in a better order than the heuristic finds.
+    candidates = [(place, span(place)) for place in (np.arange(num_nodes), np.argsort(reordered))]
+    return min(candidates, key=lambda candidate: candidate[1])
+
+
 def outside_majority(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
     """(items,) bool: its part has at most half of its whole. Both are labels."""
     return 2 * np.bincount(part)[part] <= np.bincount(whole)[whole]

@@ -18,9 +18,8 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from scipy.sparse import csgraph
 
-from ..linalg.graphs import adjacency
+from ..linalg.graphs import band_order
 from .parameters import Parameters
 from .term import Quadratic
 
@@ -76,7 +75,8 @@ def plan_layout(
     # An item that one frame owns sits beside it. A shared one would ruin the band, so it goes last.
     frame_of_item = np.concatenate([block.frames() for block in blocks])
     frame = frame_of_item[item]
-    place_of_frame, span = _band_order(frame_of_item.max() + 1, quadratics)
+    cliques = [quadratic.cliques() for quadratic in quadratics]
+    place_of_frame, span = band_order(frame_of_item.max() + 1, cliques)
     shared = frame < 0
     place = np.where(shared, len(place_of_frame) + item, place_of_frame[frame])
     columns_per_place = int(np.bincount(place).max())
@@ -105,29 +105,6 @@ def _coarse_positions(
     keys = run * parameters.num_columns + in_first_item[columns]
     position[columns] = np.unique(keys, return_inverse=True)[1]
     return position
-
-
-def _band_order(num_frames: int, quadratics: Sequence[Quadratic]) -> tuple[np.ndarray, int]:
-    """(frames,) places that keep coupled frames near each other, and the widest clique's span."""
-    cliques = [quadratic.cliques() for quadratic in quadratics]
-    edges = [
-        np.column_stack([np.repeat(frames[offsets[:-1]], np.diff(offsets)), frames])
-        for offsets, frames in cliques
-    ]
-    links = adjacency(num_frames, np.vstack(edges))
-    reordered = csgraph.reverse_cuthill_mckee((links + links.T).tocsr(), symmetric_mode=True)
-
-    def span(place: np.ndarray) -> int:
-        widest = 1  # A band always reaches the next frame, so that it is told from block-Jacobi.
-        for offsets, frames in cliques:
-            last = np.maximum.reduceat(place[frames], offsets[:-1])
-            first = np.minimum.reduceat(place[frames], offsets[:-1])
-            widest = max(widest, int((last - first).max(initial=0)))
-        return widest + 1
-
-    # The frames of a video often come in a better order than the heuristic finds.
-    candidates = [(place, span(place)) for place in (np.arange(num_frames), np.argsort(reordered))]
-    return min(candidates, key=lambda candidate: candidate[1])
 
 
 def _band_pays(
