@@ -484,8 +484,8 @@ MIN_ADDED_POINTS = 6
 
 # ---- Bundle adjustment
 
-# It gets about this many observations at most, but each image and each cut keeps this many tracks.
-# A sample costs accuracy, so this only bounds the time and the memory of large models.
+# A model with more observations is sampled. Each cut keeps an image's share of that number in
+# tracks, and at least the second number. A sample costs accuracy, so the budget is generous.
 ADJUSTMENT_BUDGET = 2_000_000
 MIN_ADJUSTED_TRACKS = 300
 # The Schur complement costs the square of a track's length. It is not formed if the typical
