@@ -150,7 +150,7 @@ def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
         )
         rotations = *default, "--stop_after", "rotations"
         runs = {"rotations": partial(measure, *rotations), "default": partial(measure, *default)}
-        if num_images > 1000:  # One run is long enough, and it times its stages.
+        if num_images > 10_000:  # One run is long enough, and it times its stages.
             del runs["rotations"]
         if arguments.mapper:
             runs["mapper"] = partial(measure, *default, "--stop_after", "bundle_adjustment")

@@ -15,6 +15,7 @@ from .graph.view_graph import ViewGraph
 from .kernels.matches import BLOCK
 from .kernels.sampson import PairFits, mark_inliers
 from .linalg.graphs import connected_components
+from .linalg.robust import max_consistent_px
 from .positioning.baselines import Baselines, measure_baselines
 from .problem.parameters import Parameters
 from .problem.summands import Summands
@@ -103,7 +104,7 @@ class Estimate:
 
     @property
     def consistent_px(self) -> float:
-        return max(tuning.MAX_CONSISTENT_RATIO * self.noise_px, tuning.VERIFIED_PX)
+        return max_consistent_px(self.noise_px)
 
     @cached_property
     def consistent(self) -> np.ndarray:

@@ -47,8 +47,7 @@ def _span_jumps(graph: ViewGraph, distant: np.ndarray) -> np.ndarray:
     """
     if graph.capture_order is None:
         return np.zeros_like(distant)
-    most = np.zeros(graph.num_images, int)
-    np.maximum.at(most, graph.pairs[distant], graph.num_matches[distant, None])
+    most = graph.max_by_image(distant * graph.num_matches)
     is_best = graph.num_matches >= most[graph.pairs].max(axis=1)
     times = graph.capture_order[graph.pairs]
     # Tracked features give an image equally many matches with several of the next ones.

@@ -37,8 +37,7 @@ def _is_thick(estimate: Estimate) -> np.ndarray:
     """(pairs,) bool: it has many matches, also if compared with its images' best pairs."""
     graph = estimate.graph
     counts = estimate.fits.num_inliers * estimate.consistent
-    most = np.zeros(graph.num_images)
-    np.maximum.at(most, graph.pairs, counts[:, None])
+    most = graph.max_by_image(counts)
     relative = tuning.MIN_THICK_SHARE * most[graph.pairs].min(axis=1)
     return counts >= np.maximum(relative, tuning.MIN_THICK_MATCHES)
 

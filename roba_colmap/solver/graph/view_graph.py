@@ -123,8 +123,7 @@ class ViewGraph:
     @cached_property
     def relative_size(self) -> np.ndarray:
         """(pairs,) its matches over those of the largest pair of its more thinly matched image."""
-        most = np.zeros(self.num_images, np.int64)
-        np.maximum.at(most, self.pairs.ravel(), np.repeat(self.num_matches, 2))
+        most = self.max_by_image(self.num_matches)
         return self.num_matches / np.minimum(*most[self.pairs.T])
 
     def image_of_keypoints(self) -> np.ndarray:
@@ -168,6 +167,12 @@ class ViewGraph:
 
     def sum_by_image(self, pair_values: np.ndarray) -> np.ndarray:
         return np.bincount(self.pairs.ravel(), np.repeat(pair_values, 2), self.num_images)
+
+    def max_by_image(self, pair_values: np.ndarray) -> np.ndarray:
+        """(images,) It is never below zero."""
+        most = np.zeros(self.num_images, pair_values.dtype)
+        np.maximum.at(most, self.pairs.ravel(), np.repeat(pair_values, 2))
+        return most
 
     def sum_by_camera(self, pair_values: np.ndarray) -> np.ndarray:
         by_image = self.sum_by_image(pair_values)

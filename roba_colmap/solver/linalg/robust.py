@@ -16,6 +16,11 @@ SIGMA_PER_SOFT_MEDIAN = 1 / 0.612
 SIGMA_PER_MEDIAN_LENGTH = 1 / 1.177
 
 
+def max_consistent_px(noise_px: float) -> float:
+    """The largest median residual that a correct pair or image can have."""
+    return max(tuning.MAX_CONSISTENT_RATIO * noise_px, tuning.VERIFIED_PX)
+
+
 def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
     return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
 

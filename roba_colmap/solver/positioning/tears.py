@@ -14,6 +14,7 @@ from .. import tuning
 from ..graph.view_graph import ViewGraph
 from ..kernels.points import PointFits
 from ..linalg.graphs import adjacency
+from ..linalg.robust import max_consistent_px
 from ..structure.reconstruction import Reconstruction
 from .adjustment import Structure, adjust_centres
 
@@ -106,8 +107,9 @@ def _share_a_track(tracks: np.ndarray) -> np.ndarray:
 
 def misfit_images(model: Reconstruction, fits: PointFits) -> np.ndarray:
     """(images,) bool: its errors are far above a typical image's, or few three-view points fit."""
-    usual_px = max(tuning.MAX_CONSISTENT_RATIO * model.noise_px, tuning.VERIFIED_PX)
-    stands_out = (model.median_px > usual_px) & (model.num_observations > 0)
+    stands_out = (model.median_px > max_consistent_px(model.noise_px)) & (
+        model.num_observations > 0
+    )
     tracks = model.tracks
     fitting = fits.errors_px <= tuning.MAX_ERROR_PX
     fitting &= tracks.of_observations(np.add.reduceat(fitting, tracks.offsets[:-1], dtype=int) > 2)
@@ -127,6 +129,5 @@ def pairs_beside(misfits: np.ndarray, links: ViewGraph) -> np.ndarray:
     A pair that only skips them, with under half their matches, may fit the fold too.
     """
     broken = misfits[links.pairs].any(axis=1)
-    most_lost = np.zeros(links.num_images)
-    np.maximum.at(most_lost, links.pairs[broken], links.num_matches[broken, None])
+    most_lost = links.max_by_image(broken * links.num_matches)
     return ~broken & (2 * links.num_matches >= most_lost[links.pairs].max(axis=1))
