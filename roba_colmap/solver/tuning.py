@@ -383,6 +383,8 @@ MIN_RIGID_ANGLE_RAD = np.radians(5.0)
 # images, keeps `MIN_TRACKS` tracks.
 TRACK_BUDGET = 100_000
 MIN_TRACKS = 200
+# A sampled track keeps the views that need it, and this many that fix its point.
+NUM_HOLDING_VIEWS = 16
 # A view's median error is taken to be this angle until it is measured.
 FIRST_MEDIAN_RAD = np.radians(0.35)
 # The fit ends after these iterations, or with a step of this many standard deviations.

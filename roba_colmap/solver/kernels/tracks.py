@@ -119,18 +119,18 @@ def fill_forests(
     offsets: np.ndarray,
     image: np.ndarray,
     forests: np.ndarray,
-    taken: np.ndarray,
+    joins: np.ndarray,
 ) -> None:
     """Put each track, in this order, into the first forest in which it joins anything new.
 
+    `joins` marks the observations that add a tree to that of their track's first observation.
     `forests` is (forests, images) parents. Each one's trees lie within those of the one before.
     """
     for track in order:
         images = image[offsets[track] : offsets[track + 1]]
         low = 0
         high = len(forests) - 1
-        taken[track] = not _are_joined(forests[high], images)
-        if not taken[track]:
+        if _are_joined(forests[high], images):
             continue
         while low < high:
             middle = (low + high) // 2
@@ -138,5 +138,8 @@ def fill_forests(
                 (middle + 1, high) if _are_joined(forests[middle], images) else (low, middle)
             )
         parent = forests[low]
-        for node in images:
-            parent[_root(parent, node)] = _root(parent, images[0])
+        first_root = _root(parent, images[0])
+        for observation in range(offsets[track], offsets[track + 1]):
+            root = _root(parent, image[observation])
+            joins[observation] = root != first_root
+            parent[root] = first_root

@@ -71,12 +71,20 @@ class Tracks:
         return Tracks.of(lengths[tracks], self.view[kept], self.keypoint[kept]), tracks, kept
 
     def sample(self, num_views: int) -> Tracks:
-        """Enough of them to fit the centres."""
+        """Enough observations to fit the centres.
+
+        A long track is often chosen for the sake of a few views. It then keeps only those, and
+        some others that are spread along it to hold its point.
+        """
         if len(self.view) <= tuning.TRACK_BUDGET:
             return self
         quota = max(tuning.TRACK_BUDGET // num_views, tuning.MIN_TRACKS)
-        taken = covering_tracks(self.lengths, self.view, num_views, quota)
-        return self.keep(self.of_observations(taken))[0]
+        kept = _covering_observations(self.offsets, self.view, num_views, quota)
+        chosen = np.flatnonzero(np.logical_or.reduceat(kept, self.offsets[:-1]))
+        count = min(tuning.NUM_HOLDING_VIEWS, self.lengths.max())
+        spread = np.outer(self.lengths[chosen] - 1, np.arange(count)) // (count - 1)
+        kept[self.offsets[chosen, None] + spread] = True
+        return self.keep(kept)[0]
 
 
 def covering_tracks(
@@ -86,12 +94,20 @@ def covering_tracks(
 
     So every view keeps its share, and a weak link keeps everything. Long tracks come first.
     """
-    forests = np.tile(np.arange(num_views, dtype=np.int32), (quota, 1))
-    taken = np.empty(len(lengths), bool)
-    order = longest_first(lengths, np.random.default_rng(0))
     offsets = np.r_[0, np.cumsum(lengths, dtype=np.int64)]
-    fill_forests(order, offsets, view.astype(np.int32, copy=False), forests, taken)
-    return taken
+    needed = _covering_observations(offsets, view, num_views, quota)
+    return np.diff(np.searchsorted(np.flatnonzero(needed), offsets)) > 0
+
+
+def _covering_observations(
+    offsets: np.ndarray, view: np.ndarray, num_views: int, quota: int
+) -> np.ndarray:
+    """(observations,) bool. With their tracks' first ones, they do what `covering_tracks` says."""
+    forests = np.tile(np.arange(num_views, dtype=np.int32), (quota, 1))
+    joins = np.zeros(len(view), bool)
+    order = longest_first(np.diff(offsets), np.random.default_rng(0))
+    fill_forests(order, offsets, view.astype(np.int32, copy=False), forests, joins)
+    return joins
 
 
 def longest_first(lengths: np.ndarray, rng: np.random.Generator) -> np.ndarray:

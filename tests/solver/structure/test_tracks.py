@@ -52,6 +52,21 @@ def test_the_chosen_tracks_leave_no_cut_bare(monkeypatch):
     assert np.delete(np.bincount(chosen.view), 5).min() >= tuning.MIN_TRACKS
 
 
+def test_long_tracks_keep_few_views_and_still_cross_every_cut(monkeypatch):
+    monkeypatch.setattr(tuning, "TRACK_BUDGET", 0)
+    rng = np.random.default_rng(0)
+    first = rng.integers(-100, 300, (6000, 1))
+    seen = (np.abs(np.arange(300) - first - 50) < 50) & (rng.random((6000, 300)) < 0.8)
+    seen = seen[seen.sum(axis=1) > 1]
+    track, views = np.nonzero(seen)
+    chosen = Tracks.of(seen.sum(axis=1), views, np.arange(len(views))).sample(300)
+    kept = np.zeros_like(seen)
+    kept[track[chosen.keypoint], chosen.view] = True
+    assert kept.sum() < 0.5 * seen[kept.any(axis=1)].sum()
+    for side in (*np.tri(299, 300, dtype=bool)[::20], *np.eye(300, dtype=bool)[::20]):
+        assert np.sum(kept[:, side].any(axis=1) & kept[:, ~side].any(axis=1)) >= tuning.MIN_TRACKS
+
+
 @pytest.mark.parametrize("scene", [make_scene(), make_drive(20)], ids=["arc", "straight"])
 def test_baselines_get_their_signs_and_lengths(scene):
     graph = graph_of(scene)
