@@ -14,7 +14,7 @@ from ..solver.linalg.graphs import band_order
 from ..support.messages import warn
 from .point_fit import with_points_at_minimum
 from .poses import frame_centres, frame_rotations, with_poses
-from .reconstruction import from_reconstruction, to_reconstruction
+from .reconstruction import to_reconstruction, with_values_of
 
 _MIN_THREADED_RESIDUALS = 5000  # COLMAP leaves problems of ten times this size to one thread.
 
@@ -93,7 +93,11 @@ def adjust_jointly(
         )
     if is_metric and not has_gauge:
         _restore_baselines(reconstruction, model, freedom.given_mounts)
-    adjusted = _shifted(from_reconstruction(reconstruction), origin)
+    try:
+        adjusted = _shifted(with_values_of(model, reconstruction), origin)
+    except ValueError as error:
+        warn(f"{subject} failed, so it is written unadjusted: {error}")
+        return model
     # What was fixed comes from the input, as COLMAP normalises quaternions on the way.
     adjusted = replace(
         adjusted, frames={**adjusted.frames, **{i: model.frames[i] for i in fixed_frame_ids}}

@@ -1,12 +1,15 @@
 """From a model to a `pycolmap.Reconstruction`, and back.
 
 pycolmap passes points one at a time, each at the cost of several Python calls. So they travel
-through binary files in a temporary folder, which both sides read and write in bulk.
+through binary files in a temporary folder, which both sides read and write in bulk. Only their
+positions alone are quicker to fetch one by one.
 """
 
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +41,28 @@ def from_reconstruction(reconstruction: pycolmap.Reconstruction) -> Model:
             if "cut short" in cause or "damaged" in cause:  # COLMAP's writers ignore a full disk.
                 raise OSError("it was not written in full") from error
             raise ValueError(cause) from error
+
+
+def with_values_of(model: Model, reconstruction: pycolmap.Reconstruction) -> Model:
+    """Take the poses, intrinsics and points' positions of a reconstruction that was made from it.
+
+    Raise `ValueError` for a camera that no file could hold.
+    """
+    cameras = {i: copy(reconstruction.camera(i)) for i in model.cameras}
+    for camera in cameras.values():
+        check_camera(camera)
+    rigs = {}
+    for rig_id, rig in model.rigs.items():
+        pose_of = reconstruction.rig(rig_id).sensor_from_rig
+        poses = {s: pose and copy(pose_of(_sensor(s))) for s, pose in rig.sensor_from_rig.items()}
+        rigs[rig_id] = replace(rig, sensor_from_rig=poses)
+    frames = {
+        i: replace(frame, rig_from_world=copy(reconstruction.frame(i).rig_from_world))
+        for i, frame in model.frames.items()
+    }
+    positions = (point.xyz for point in map(reconstruction.point3D, model.points.ids.tolist()))
+    xyz = np.fromiter(positions, (float, 3), len(model.points))
+    return Model(cameras, rigs, frames, model.images, replace(model.points, xyz=xyz))
 
 
 def update_reconstruction(

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pycolmap
@@ -158,6 +159,20 @@ def test_an_adjustment_that_does_not_converge_says_so(work):
         "bundle adjustment of the model with 8 images did not converge within "
         "--ba_max_num_iterations 1"
     ]
+
+
+def test_an_adjustment_that_ends_with_an_impossible_camera_is_not_kept(work, monkeypatch):
+    create = pycolmap.create_default_bundle_adjuster
+
+    def with_a_mirrored_camera(settings, config, reconstruction):
+        summary = create(settings, config, reconstruction).solve()
+        reconstruction.camera(1).focal_length *= -1
+        return SimpleNamespace(solve=lambda: summary)
+
+    monkeypatch.setattr(pycolmap, "create_default_bundle_adjuster", with_a_mirrored_camera)
+    (warning,) = refine(work, stop_after="bundle_adjustment").warnings
+    assert "written unadjusted: camera 1 has an impossible focal length" in warning
+    assert read_model(work / "out").cameras[1].mean_focal_length() > 0
 
 
 def test_an_adjustment_that_fails_says_so_and_changes_nothing(work, monkeypatch):
