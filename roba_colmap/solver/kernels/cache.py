@@ -25,6 +25,7 @@ from .. import tuning
 
 _CHECKSUM_BYTES = 32
 _POLL_S = 0.05
+_RUNTIME_SYMBOL = b"NRT_"  # The functions that count references start like this.
 
 
 def _source_hash() -> str:
@@ -87,7 +88,9 @@ class KernelCache:
                 content = path.read_bytes()
                 payload = content[_CHECKSUM_BYTES:]
                 if content[:_CHECKSUM_BYTES] == _checksum(path.name, payload):
-                    context.refresh()
+                    # Starting numba's runtime takes longer than loading all our kernels.
+                    if _RUNTIME_SYMBOL in payload:
+                        context.refresh()
                     compiled = CompileResult._rebuild(context, *pickle.loads(payload))
                     self.files.append(path)
                     return compiled

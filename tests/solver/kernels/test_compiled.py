@@ -58,6 +58,7 @@ def test_kernels_run_when_numbas_internals_change(name, tmp_path):
     change, cached = CHANGES[name]
     run(tmp_path, change)
     assert bool(files(tmp_path)) == cached
+    assert run(tmp_path, change)[0] != cached
 
 
 def test_a_damaged_file_is_replaced(tmp_path):
