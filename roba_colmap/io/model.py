@@ -83,7 +83,7 @@ class Points:
         """Those in a mask."""
         by_point = self.ids, self.xyz, self.colors, self.errors_px, self.track_lengths
         ids, xyz, colors, errors_px, lengths = (array[kept] for array in by_point)
-        observations = self.observations[np.repeat(kept, self.track_lengths)]
+        observations = self.observations.compress(np.repeat(kept, self.track_lengths), axis=0)
         return Points(ids, xyz, colors, errors_px, lengths, observations)
 
     def split(self, part: np.ndarray, count: int) -> list[Points]:
@@ -104,7 +104,8 @@ class Points:
     def keep_observations(self, kept: np.ndarray) -> Points:
         """Those in a mask. Every point stays, if perhaps with an empty track."""
         lengths = np.bincount(self.point_of_observation[kept], minlength=len(self))
-        return replace(self, track_lengths=lengths, observations=self.observations[kept])
+        observations = self.observations.compress(kept, axis=0)
+        return replace(self, track_lengths=lengths, observations=observations)
 
 
 NO_POINTS = Points.new(np.empty((0, 3)), np.empty(0, np.int64), np.empty((0, 2), np.uint32))

@@ -12,6 +12,7 @@ import numpy as np
 from .. import tuning
 from .algebra import (
     Mat,
+    add_matrices,
     add_scaled,
     dot,
     lane,
@@ -142,11 +143,6 @@ def _mix(weights: np.ndarray, rows: np.ndarray, observation: int) -> Mat:
 
 
 @inline
-def _sum(a: Mat, b: Mat) -> Mat:
-    return add_scaled(a[0], 1.0, b[0]), add_scaled(a[1], 1.0, b[1]), add_scaled(a[2], 1.0, b[2])
-
-
-@inline
 def _add_block(band: np.ndarray, left: int, below: int, weight: float, block: Mat) -> None:
     for i in range(3):
         for j in range(3):
@@ -182,7 +178,7 @@ def assemble_tracks(
             block = _mix(slopes, arrays.jacobians.basis, index)
             # Views of one frame, or of one run on the coarse level, share their position.
             if count and couplings[count - 1].position == left:
-                block = _sum(block, matrix(couplings[count - 1].block))
+                block = add_matrices(block, matrix(couplings[count - 1].block))
                 count -= 1
             couplings[count].position = left
             set_matrix(couplings[count].block, block)

@@ -95,9 +95,19 @@ def follow_step(
 
 @kernel
 def assemble_summands(
-    summands: SummandArrays, position: np.ndarray, cluster: np.ndarray, band: np.ndarray
+    start: int,
+    stop: int,
+    bounds: np.ndarray,
+    summands: SummandArrays,
+    position: np.ndarray,
+    cluster: np.ndarray,
+    band: np.ndarray,
 ) -> None:
-    """Add the entries within clusters to `band[column, row - column]`, as `Layout` says."""
+    """Add the entries within clusters to `band[column, row - column]`, as `Layout` says.
+
+    The range is of the stretches into which `bounds` divides the band's columns.
+    """
+    first, last = bounds[start], bounds[stop]
     size = summands.plus.shape[1]
     for item in range(len(summands.weights)):
         for end in range(2 * size):
@@ -105,7 +115,7 @@ def assemble_summands(
             column = summands.minus[item, j] if end % 2 else summands.plus[item, j]
             left = position[column]
             weight = -summands.weights[item] if end % 2 else summands.weights[item]
-            for i in range(size if left >= 0 else 0):
+            for i in range(size if first <= left < last else 0):
                 value = weight * summands.hessians[item, j, i]
                 added = summands.plus[item, i]
                 subtracted = summands.minus[item, i]

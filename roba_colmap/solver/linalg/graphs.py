@@ -20,7 +20,13 @@ def connected_components(num_nodes: int, edges: np.ndarray) -> np.ndarray:
 
 def group_indices(labels: np.ndarray) -> list[np.ndarray]:
     """For each label from 0 up, the indices that carry it."""
-    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+    counts = np.bincount(labels)
+    return np.split(_stable_order(labels, len(counts)), np.cumsum(counts)[:-1])
+
+
+def _stable_order(labels: np.ndarray, count: int) -> np.ndarray:
+    """NumPy uses a radix sort for types of up to 16 bits."""
+    return np.argsort(labels.astype(np.min_scalar_type(count)), kind="stable")
 
 
 def group_means(labels: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -54,7 +60,7 @@ def backbone(num_nodes: int, edges: np.ndarray, strength: np.ndarray, degree: in
         return np.arange(len(edges))
     order = np.argsort(-strength, kind="stable")
     nodes = edges[order].ravel()
-    ends = np.argsort(nodes.astype(np.min_scalar_type(num_nodes)), kind="stable")  # A radix sort.
+    ends = _stable_order(nodes, num_nodes)
     counts = np.bincount(nodes)
     first = (np.cumsum(counts) - counts)[counts > 0, None]
     counts = counts[counts > 0, None]

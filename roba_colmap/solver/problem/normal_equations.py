@@ -83,6 +83,7 @@ class NormalEquations:
         for quadratic in self._quadratics:
             quadratic.add_to_band(position, np.zeros_like(position), band)
         band[:, 0] += np.bincount(position[self.layout.order] + 1, self._damping)[1:]
+        band = band[:, : np.flatnonzero(band.any(axis=0))[-1] + 1]
         return np.asarray(linalg.cholesky_banded(band.T, lower=True, check_finite=False))
 
     def _with_coarse_correction(self, y: np.ndarray) -> np.ndarray:

@@ -82,7 +82,10 @@ class Summands:
         run(multiply_summands, NUM_SHARES, *args, work=work, scratch=lambda: np.empty(size))
 
     def add_to_band(self, position: np.ndarray, cluster: np.ndarray, band: np.ndarray) -> None:
-        assemble_summands(self.arrays, position, cluster, band)
+        # Each stretch looks through all summands, which only pays if they are large.
+        count = min(1 + self.gradients.shape[1] // 8, NUM_SHARES)
+        args = len(band) * np.arange(count + 1) // count, self.arrays, position, cluster, band
+        run(assemble_summands, count, *args, work=self.hessians.size // 8)
 
     def back_substitute(self, gains: np.ndarray, step: np.ndarray) -> np.ndarray:
         """The (summands, k) steps of eliminated unknowns, from their (summands, k, d + 1) gains."""
