@@ -17,7 +17,7 @@ from ..support.threads import num_cores
 
 # The parts for one helper, for two and for three. Groups and positions share much of their code.
 _SHARES = (
-    [["groups", "positions"]],
+    [["groups", "baselines", "positions"]],
     [["groups", "positions"], ["pairs", "baselines"]],
     [["groups"], ["pairs", "baselines"], ["positions"]],
 )

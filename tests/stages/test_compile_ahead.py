@@ -62,9 +62,9 @@ def test_the_helpers_program_runs_from_any_folder(tmp_path):
     ("options", "stop_after", "expected"),
     [
         ({}, "triangulation", [["groups", "positions"], ["pairs", "baselines"]]),
-        ({"num_threads": 2}, "bundle_adjustment", [["groups", "positions"]]),
-        ({"num_threads": 2}, "rotations", [["groups"]]),
-        ({"num_threads": 2, "use_triplets": False}, "triangulation", [["positions"]]),
+        ({"num_threads": 2}, "bundle_adjustment", [["groups", "baselines", "positions"]]),
+        ({"num_threads": 2}, "rotations", [["groups", "baselines"]]),
+        ({"num_threads": 2, "use_triplets": False}, "triangulation", [["baselines", "positions"]]),
         ({"method": "adam"}, "rotations", [["pairs"]]),
         ({"num_threads": 1}, "triangulation", []),
     ],
