@@ -28,11 +28,18 @@ CASES = {
     "tenth-of-images": (506, 66_376, 2000, False, False),
     "trafalgar-tenth": (5057, 66_376, 2000, False, True),
     "video": (20_000, 200_000, 1000, True, False),
+    "tenth-of-video": (2000, 20_000, 1000, True, False),
     "city": (50_000, 2_000_000, 2000, False, False),
 }
 USUAL_CASES = ["alamo", "trafalgar", "tenth-of-images"]
-RATIOS = [("default", "checkout"), ("mapper", "COLMAP mapper")]
+RATIOS = [("default", "checkout"), ("mapper", "checkout mapper"), ("mapper", "COLMAP mapper")]
 RATIOS += [(ours, "COLMAP") for ours in ("rotations", "default", "mapper")]
+# Two cases, and what the first has ten times as many of.
+TENFOLD = [
+    ("trafalgar", "tenth-of-images", "images"),
+    ("trafalgar", "trafalgar-tenth", "pairs"),
+    ("video", "tenth-of-video", "frames"),
+]
 
 COLMAP_PROGRAM = """
 import sys, pycolmap
@@ -44,31 +51,33 @@ pycolmap.GlobalPipeline(options, pycolmap.Database.open(sys.argv[1]), models).ru
 print("averaged", flush=True)
 models.get(0).write(sys.argv[2])
 """
-COLMAP_MAPPER_PROGRAM = """
-import signal, sys, pycolmap
-signal.alarm(int(sys.argv[3]))
-options = pycolmap.GlobalPipelineOptions(random_seed=0)
-models = pycolmap.ReconstructionManager()
-pycolmap.GlobalPipeline(options, pycolmap.Database.open(sys.argv[1]), models).run()
-models.get(0).write(sys.argv[2])
-"""
+COLMAP_MAPPER = Path(__file__).with_name("colmap_mapper.py")
 
 
 class Cost(NamedTuple):
     seconds: float
     gigabytes: float
+    finished: bool  # Otherwise it was stopped, and both figures would have grown.
 
     def __str__(self) -> str:
         return f"{self.seconds:7.1f} s {self.gigabytes:6.2f} GB"
 
-    def over(self, other: "Cost") -> tuple[float, float]:
-        return self.seconds / other.seconds, self.gigabytes / other.gigabytes
+    def over(self, other: "Cost") -> str:
+        bound = "" if other.finished else "at most "
+        return (
+            f"{bound}{self.seconds / other.seconds:.3g} times the time, "
+            f"{bound}{self.gigabytes / other.gigabytes:.2g} times the memory"
+        )
 
 
 def measure(
-    *arguments: object, until: str = "", cwd: Path | None = None, **environment: str
+    *arguments: object,
+    until: str = "",
+    limit_s: int = 0,
+    cwd: Path | None = None,
+    **environment: str,
 ) -> Cost:
-    """Run Python. The clock stops when it exits, or when it prints the line `until`."""
+    """Run Python. The clock stops when it exits, prints the line `until`, or reaches a limit."""
     start = time.perf_counter()
     stop = None
     with tempfile.TemporaryFile("w+") as log:
@@ -80,15 +89,17 @@ def measure(
             text=True,
             cwd=cwd,
             env=os.environ | environment,
+            preexec_fn=partial(signal.alarm, limit_s) if limit_s else None,
         )
         for line in process.stdout:
             stop = time.perf_counter() if until and line.strip() == until else stop
         _, process.returncode, usage = os.wait4(process.pid, 0)
         seconds = (stop or time.perf_counter()) - start
-        if process.returncode not in (0, signal.SIGALRM):  # A program may limit its own time.
+        if process.returncode not in (0, signal.SIGALRM):
             log.seek(0)
             sys.exit(log.read())
-    return Cost(seconds, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024))
+    gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    return Cost(seconds, gigabytes, finished=process.returncode == 0)
 
 
 def write_case(name: str, folder: Path, wrong_focal: bool) -> None:
@@ -113,8 +124,8 @@ def write_case(name: str, folder: Path, wrong_focal: bool) -> None:
 
 def describe(model: Path, reference: Path) -> str:
     """Its errors and, if it is ours, the time of each stage."""
-    if not any(model.iterdir()):
-        return "stopped at the time limit"
+    if (model / "0").exists():
+        model /= "0"
     paths = "--input_path1", model, "--input_path2", reference, "--output_path", model
     measure("-m", "roba_colmap", "compare", *paths)
     errors = json.loads((model / "comparison.json").read_text())
@@ -152,18 +163,20 @@ def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
         runs = {"rotations": partial(measure, *rotations), "default": partial(measure, *default)}
         if num_images > 10_000:  # One run is long enough, and it times its stages.
             del runs["rotations"]
+        if arguments.against:
+            runs["checkout"] = partial(runs["default"], cwd=arguments.against)
         if arguments.mapper:
             runs["mapper"] = partial(measure, *default, "--stop_after", "bundle_adjustment")
-        if arguments.against:
-            runs["checkout"] = partial(measure, *default, cwd=arguments.against)
+        if arguments.mapper and arguments.against:
+            runs["checkout mapper"] = partial(runs["mapper"], cwd=arguments.against)
         copy = Path(temporary, "database.db")  # COLMAP writes to it.
         if with_colmap and not arguments.skip_colmap:
             shutil.copyfile(database, copy)
             runs["COLMAP"] = partial(measure, "-c", COLMAP_PROGRAM, copy, output, until="averaged")
-        if limit := arguments.colmap_mapper:
+        if limit_s := arguments.colmap_mapper:
             shutil.copyfile(database, copy)
             runs["COLMAP mapper"] = partial(
-                measure, "-c", COLMAP_MAPPER_PROGRAM, copy, output, limit
+                measure, COLMAP_MAPPER, "global", copy, output, limit_s=limit_s
             )
 
         costs: dict[str, Cost] = {}
@@ -173,11 +186,11 @@ def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
                 output.mkdir()
                 cost = run()
                 costs[label] = min(cost, costs.get(label, cost))
-                print(f"  {label:<14}{cost} {describe(output, reference)}", flush=True)
+                result = describe(output, reference) if cost.finished else "stopped at the limit"
+                print(f"  {label:<16}{cost} {result}", flush=True)
         for ours, peer in RATIOS:
             if {ours, peer} <= costs.keys():
-                times, memory = costs[ours].over(costs[peer])
-                print(f"  {ours} over {peer}: {times:.2f} of the time, {memory:.2f} of the memory")
+                print(f"  {ours} over {peer}: {costs[ours].over(costs[peer])}")
         if name == "alamo":
             for label in {"default", "checkout"} & costs.keys():
                 cold = runs[label](NUMBA_CACHE_DIR=str(Path(temporary, f"cache of {label}")))
@@ -201,18 +214,15 @@ def main() -> None:
         "--colmap_mapper", type=int, metavar="SECONDS", help="also run it, for at most this long"
     )
     parser.add_argument("--skip_colmap", action="store_true")
-    parser.add_argument(
-        "--against", type=Path, help="another checkout, to time its default job too"
-    )
+    parser.add_argument("--against", type=Path, help="another checkout, to time its jobs too")
     arguments = parser.parse_args()
     for checkout in {None, arguments.against}:
         measure("-m", "roba_colmap", "demo", cwd=checkout)  # Fills most of the kernel cache.
     print(f"--help takes {measure('-m', 'roba_colmap', '--help').seconds:.2f} s")
     costs = {name: run_case(name, arguments.work.resolve(), arguments) for name in arguments.cases}
-    for smaller, what in (("tenth-of-images", "images"), ("trafalgar-tenth", "pairs")):
-        if {"trafalgar", smaller} <= costs.keys():
-            times, memory = costs["trafalgar"].over(costs[smaller])
-            print(f"\nTen times the {what}: {times:.1f} times the time, {memory:.1f} the memory")
+    for larger, smaller, what in TENFOLD:
+        if {larger, smaller} <= costs.keys():
+            print(f"\nTen times the {what}: {costs[larger].over(costs[smaller])}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Run one of COLMAP's mappers on a database, for `stress.py` to start and time out.
+"""Run one of COLMAP's mappers on a database, for other scripts to start and time out.
 
 COLMAP writes to DATABASE, so give a copy. OUTPUT gets the numbered models, and the
 mapper's processor time in `seconds.txt`. At the time limit, SIGPROF ends the process.
