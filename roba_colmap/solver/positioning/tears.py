@@ -38,11 +38,9 @@ def close_tears(
     torn = torn_pairs(links, unchanged.confirmed)
     if not torn.any():
         return unchanged
-    track, errors_px = _by_keypoint(model, fits)
-    keypoints = links.select(torn).matched_keypoints()
-    keypoints = keypoints[_share_a_track(track[keypoints])]
-    across = tracks.of_observations(np.isin(np.arange(len(tracks)), track[keypoints]))
-    gap_px = float(np.median(errors_px[keypoints].max(axis=1)))
+    track, errors_px = _of_matches(links.select(torn), model, fits)
+    across = tracks.of_observations(np.isin(np.arange(len(tracks)), track))
+    gap_px = float(np.median(errors_px[track >= 0]))
 
     # With the outliers elsewhere gone, the loss can be as wide as the gap.
     fitting = tracks.keep(across | (fits.errors_px <= tuning.MAX_ERROR_PX))[0]
@@ -59,19 +57,16 @@ def close_tears(
 
 def _confirmed_pairs(links: ViewGraph, model: Reconstruction, fits: PointFits) -> np.ndarray:
     """(pairs,) bool: a fair share of its tracks fit, and so do those with a third view."""
-    track, errors_px = _by_keypoint(model, fits)
-    keypoints = links.matched_keypoints()
-    max_px = np.repeat(_tolerated_px(links.pair_focal_px), links.num_matches)
-    tracked = _share_a_track(track[keypoints])
-    fitting = tracked & (np.maximum(*errors_px[keypoints.T]) <= max_px)
-
     tracks = model.tracks
-    focal_px = model.graph.arrays.lenses[tracks.view, 0]
-    num_fitting = np.add.reduceat(
-        fits.errors_px <= _tolerated_px(focal_px), tracks.offsets[:-1], dtype=int
-    )
-    own = track[keypoints[:, 0]]
-    counts = tracked, fitting, tracked & (tracks.lengths[own] > 2), fitting & (num_fitting[own] > 2)
+    view_px = _tolerated_px(model.graph.arrays.lenses[:, 0])
+    has_third_view = tracks.lengths > 2
+    third_view_fits = tracks.count(fits.errors_px <= view_px[tracks.view]) > 2
+
+    track, errors_px = _of_matches(links, model, fits)
+    max_px = np.repeat(_tolerated_px(links.pair_focal_px), links.num_matches)
+    tracked = track >= 0
+    fitting = tracked & (errors_px <= max_px)
+    counts = tracked, fitting, tracked & has_third_view[track], fitting & third_view_fits[track]
     num_tracked, num_fit, num_long, num_long_fit = map(links.sum_by_pair, counts)
     share = tuning.MIN_FITTING_SHARE
     return (num_fit >= share * num_tracked) & (num_long_fit >= share * num_long - 1)
@@ -79,7 +74,7 @@ def _confirmed_pairs(links: ViewGraph, model: Reconstruction, fits: PointFits) -
 
 def _tolerated_px(focal_px: np.ndarray) -> np.ndarray:
     """The reprojection error that bundle adjustment can be left to remove."""
-    return np.maximum(tuning.MAX_RAY_GAP_RAD / 2 * focal_px, tuning.MAX_ERROR_PX)
+    return np.maximum(tuning.MAX_RAY_GAP_RAD / 2 * focal_px, tuning.MAX_ERROR_PX, dtype=np.float32)
 
 
 def torn_pairs(links: ViewGraph, confirmed: np.ndarray) -> np.ndarray:
@@ -91,18 +86,21 @@ def torn_pairs(links: ViewGraph, confirmed: np.ndarray) -> np.ndarray:
     return ~confirmed & ((step @ step)[links.pairs[:, 0], links.pairs[:, 1]] == 0)
 
 
-def _by_keypoint(model: Reconstruction, fits: PointFits) -> tuple[np.ndarray, np.ndarray]:
-    """(keypoints,) tracks or -1, and errors."""
+def _of_matches(
+    links: ViewGraph, model: Reconstruction, fits: PointFits
+) -> tuple[np.ndarray, np.ndarray]:
+    """(matches,) the track that holds both keypoints, or -1; and the larger of their errors."""
     tracks = model.tracks
-    track = np.full(len(model.graph.bearings), -1, np.int32)
-    track[tracks.keypoint] = tracks.of_observations(np.arange(len(tracks)))
-    errors_px = np.full(len(track), np.inf, np.float32)
-    errors_px[tracks.keypoint] = fits.errors_px
-    return track, errors_px
+    keypoints = links.matched_keypoints()
 
+    def at_both_ends(observation_values: np.ndarray) -> np.ndarray:
+        by_keypoint = np.full(len(model.graph.bearings), -1, observation_values.dtype)
+        by_keypoint[tracks.keypoint] = observation_values
+        return by_keypoint[keypoints.T]
 
-def _share_a_track(tracks: np.ndarray) -> np.ndarray:
-    return (tracks[:, 0] == tracks[:, 1]) & (tracks[:, 0] >= 0)
+    errors_px = np.maximum(*at_both_ends(fits.errors_px))
+    first, second = at_both_ends(tracks.of_observations(np.arange(len(tracks), dtype=np.int32)))
+    return np.where(first == second, first, -1), errors_px
 
 
 def misfit_images(model: Reconstruction, fits: PointFits) -> np.ndarray:
@@ -112,7 +110,7 @@ def misfit_images(model: Reconstruction, fits: PointFits) -> np.ndarray:
     )
     tracks = model.tracks
     fitting = fits.errors_px <= tuning.MAX_ERROR_PX
-    fitting &= tracks.of_observations(np.add.reduceat(fitting, tracks.offsets[:-1], dtype=int) > 2)
+    fitting &= tracks.of_observations(tracks.count(fitting) > 2)
     count = len(model.centres)
     num_long = np.bincount(tracks.view[tracks.of_observations(tracks.lengths > 2)], minlength=count)
     tested = num_long >= tuning.MIN_CONFIRMING_POINTS

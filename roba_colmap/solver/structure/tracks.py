@@ -58,12 +58,16 @@ class Tracks:
     def of_observations(self, track_values: np.ndarray) -> np.ndarray:
         return np.repeat(track_values, self.lengths, axis=0)
 
+    def count(self, observations: np.ndarray) -> np.ndarray:
+        """(tracks,) how many of each one's observations are in a mask."""
+        return np.add.reduceat(observations, self.offsets[:-1], dtype=np.int32)
+
     def keep(self, observations: np.ndarray) -> tuple[Tracks, np.ndarray, np.ndarray]:
         """Keep the observations in a mask, unless they are then alone in their track.
 
         Also returns the masks of the tracks and of the observations that are left.
         """
-        lengths = np.add.reduceat(observations, self.offsets[:-1], dtype=np.int64)
+        lengths = self.count(observations).astype(np.int64)
         tracks = lengths > 1
         if observations.all() and tracks.all():
             return self, tracks, observations
