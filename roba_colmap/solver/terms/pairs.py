@@ -118,7 +118,9 @@ class PairTerm:
 
         counts = self.shares * graph.num_matches
         cost = float(counts @ term.log_residuals)
-        return Linearization(cost, int(counts.sum()), summands, term_after)
+        # A new pair's matches are weighed along a baseline that rests on two of them.
+        has_new_pairs = np.isinf(self.fits.median_px).any()
+        return Linearization(cost, int(counts.sum()), summands, term_after, not has_new_pairs)
 
 
 def typical_median_px(graph: ViewGraph, fits: PairFits) -> float:
