@@ -146,10 +146,10 @@ NUM_PARALLAX_ITERATIONS = 4
 # A rough solve ends after these iterations, or with a step of this many standard deviations.
 MAX_ROUGH_ITERATIONS = 10
 ROUGH_TOLERANCE = 0.6
-# The last solve ends with a step of this many standard deviations. Further passes over the matches
-# are only worth their time in a small problem.
+# The last solve ends with a step of this many standard deviations. In a large problem, the passes
+# between the two tolerances take a sixth of the time, and gain about 1 % of the error.
 TOLERANCE_SMALL = 0.08
-TOLERANCE_LARGE = 1.0
+TOLERANCE_LARGE = 0.25
 MAX_SMALL_MATCHES = 2_000_000
 
 # ---- Duplicate structure

@@ -49,7 +49,7 @@ class Linearization:
     quadratic: Quadratic
     # This gives the term after a step of the parameters, which its private unknowns follow.
     term_after: Callable[[np.ndarray], Term]
-    # This is False while the weights come from a rough start, so the step must not be the last.
+    # This is False while the weights still come from a much wider loss scale than the errors need.
     weights_are_current: bool = True
 
 

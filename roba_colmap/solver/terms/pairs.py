@@ -118,9 +118,7 @@ class PairTerm:
 
         counts = self.shares * graph.num_matches
         cost = float(counts @ term.log_residuals)
-        # A new pair's matches are weighed along a baseline that rests on two of them.
-        has_new_pairs = np.isinf(self.fits.median_px).any()
-        return Linearization(cost, int(counts.sum()), summands, term_after, not has_new_pairs)
+        return Linearization(cost, int(counts.sum()), summands, term_after)
 
 
 def typical_median_px(graph: ViewGraph, fits: PairFits) -> float:

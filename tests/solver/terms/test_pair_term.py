@@ -11,7 +11,7 @@ from roba_colmap.solver.estimate import Estimate
 from roba_colmap.solver.graph.lenses import MOUNT
 from roba_colmap.solver.initial.start import relative_poses
 from roba_colmap.solver.linalg.rotations import angles_deg, exp, inverse
-from roba_colmap.solver.refinement import fit_baselines, iterate
+from roba_colmap.solver.refinement import fit_baselines
 
 
 def sampson_px(scene, rotations, baseline, cameras):
@@ -152,13 +152,3 @@ def test_relative_rotations_despite_outliers(motion):
     first, second = scene.cam_from_world[graph.pairs.T]
     errors = angles_deg(relative_poses(graph).cam1_from_cam2[:, 0], first @ inverse(second))
     assert np.median(errors) < 0.3 and np.mean(errors < 2.0) > 0.85
-
-
-def test_the_step_that_finds_the_baselines_is_never_the_last():
-    scene = make_scene("arc", 12, outliers=0.05)
-    start = Estimate.start(graph_of(scene), scene.cam_from_world)
-    one_step, loose, converged = (
-        iterate(start, count, tolerance).rig_from_world
-        for count, tolerance in [(1, 0.0), (20, np.inf), (20, 0.0)]
-    )
-    assert angles_deg(loose, converged).mean() < 0.7 * angles_deg(one_step, converged).mean()
