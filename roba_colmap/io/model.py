@@ -140,9 +140,14 @@ class Model:
 
     @cached_property
     def image_of_observation(self) -> np.ndarray:
-        """(observations,) indices into the images."""
+        """(observations,) int32 indices into the images."""
         image_ids = np.array(list(self.images), np.uint32)
-        return np.searchsorted(image_ids, self.points.observations[:, 0])
+        observed_ids = self.points.observations[:, 0]
+        largest_id = image_ids.max(initial=0)
+        if largest_id > len(observed_ids):  # A table would take longer than the search.
+            return np.searchsorted(image_ids, observed_ids).astype(np.int32)
+        index_of_id = np.searchsorted(image_ids, np.arange(largest_id + 1)).astype(np.int32)
+        return index_of_id[observed_ids]
 
     @cached_property
     def point2D_offsets(self) -> np.ndarray:

@@ -31,7 +31,7 @@ def without_static_matches(matches: Matches, model: Model, database: DatabaseSou
         matches, suspects[still_share >= tuning.MIN_MISLEADING_SHARE], model, database
     )
     motion = _motion(refitted, suspects, pixels)
-    images = np.repeat(np.arange(len(matches.keypoints)), np.diff(matches.keypoint_offsets))
+    motion, images = _with_own_numbers(motion, matches.keypoint_offsets)
     is_static = find_static_keypoints(motion, images)
     if not is_static.any():
         return matches
@@ -73,6 +73,17 @@ def _motion(matches: Matches, pairs: np.ndarray, pixels: np.ndarray) -> Motion:
     starts = np.take(matches.keypoint_offsets[matches.pairs[pairs]], pair, axis=0)
     keypoints = starts + np.take(matches.indices, rows_in(ranges), axis=0)
     return Motion(matches.pairs[pairs], pair, keypoints, _are_still(pixels, keypoints))
+
+
+def _with_own_numbers(motion: Motion, keypoint_offsets: np.ndarray) -> tuple[Motion, np.ndarray]:
+    """Number only its keypoints, which are mostly few of the scene's, and give their images."""
+    is_matched = np.zeros(keypoint_offsets[-1], bool)
+    is_matched[motion.keypoints] = True
+    matched = np.flatnonzero(is_matched)
+    number = np.empty(len(is_matched), np.int64)
+    number[matched] = np.arange(len(matched))
+    images = np.searchsorted(keypoint_offsets, matched, side="right") - 1
+    return motion._replace(keypoints=number[motion.keypoints]), images
 
 
 def _refitted(

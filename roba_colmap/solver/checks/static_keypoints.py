@@ -17,7 +17,7 @@ class Motion(NamedTuple):
 
     pairs: np.ndarray  # (pairs, 2) images.
     pair: np.ndarray  # (matches,)
-    keypoints: np.ndarray  # (matches, 2) indices over all images.
+    keypoints: np.ndarray  # (matches, 2) indices over the keypoints of all images.
     is_still: np.ndarray  # (matches,) bool.
 
 

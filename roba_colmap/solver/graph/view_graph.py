@@ -133,8 +133,10 @@ class ViewGraph:
     def matched_keypoints(self) -> np.ndarray:
         """(believed matches, 2) indices into the bearings, pair by pair."""
         rows = rows_in(self.match_ranges)
-        offsets = np.repeat(self.keypoint_offsets[self.pairs], self.num_matches, axis=0)
-        return np.take(self.matches, rows[self.believed[rows]], axis=0) + offsets
+        rows = rows[self.believed[rows]]
+        keypoints = np.repeat(self.keypoint_offsets[self.pairs], self.num_matches, axis=0)
+        keypoints += np.take(self.matches, rows, axis=0)
+        return keypoints
 
     def sampled_keypoints(self, count: int) -> np.ndarray:
         """(pairs, 2, count) indices into the bearings, of matches at even steps through a pair."""

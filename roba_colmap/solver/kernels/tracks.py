@@ -16,7 +16,7 @@ class Rings(NamedTuple):
     following: np.ndarray  # The next keypoint of the ring. At first its own index.
     length: np.ndarray  # Of each track. At first 1.
     last_image: np.ndarray  # Of each track. At first its keypoint's.
-    rival: np.ndarray  # The last longer track that a track conflicted with. At first -1.
+    rival: np.ndarray  # The last longer track that a track conflicted with. At first itself.
     # (keypoints,) uint16: each image's Bloom filter of the tracks that it joined.
     marks: np.ndarray
 

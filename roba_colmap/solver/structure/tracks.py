@@ -132,22 +132,23 @@ def build_tracks(graph: ViewGraph) -> Tracks:
 
 def _link(graph: ViewGraph) -> tuple[np.ndarray, np.ndarray]:
     """(keypoints,) tracks or -1, and their (tracks,) lengths."""
-    index_type = np.int32 if len(graph.bearings) < 2**31 else np.int64
+    # Unsigned indices spare the kernel a test for negative ones, which is a third of its time.
+    index_type = np.uint32 if len(graph.bearings) < 2**31 else np.int64
     own = np.arange(len(graph.bearings), dtype=index_type)
-    image = graph.image_of_keypoints()
+    image = graph.image_of_keypoints().view(np.uint32)
     rings = Rings(
         image=image,
         track=own,
         following=own.copy(),
         length=np.ones_like(own),
         last_image=image.copy(),
-        rival=np.full_like(own, -1),
+        rival=own.copy(),
         marks=np.zeros(len(own), np.uint16),
     )
     later_image = np.maximum(graph.pairs[:, 0], graph.pairs[:, 1])
     link_keypoints(graph.arrays, np.lexsort((-graph.num_matches, later_image)), rings)
     founders = np.flatnonzero(rings.length > 1)
-    number = rings.rival  # Its memory is free by now.
+    number = rings.rival.view(f"i{own.itemsize}")  # Its memory is free by now.
     number[:] = -1
     number[founders] = np.arange(len(founders))
     return number[rings.track], rings.length[founders].astype(np.int64)
