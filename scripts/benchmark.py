@@ -147,6 +147,9 @@ def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
             pool.submit(write_case, name, folder, arguments.wrong_focal).result()
     num_images, num_pairs, *_, with_colmap = CASES[name]
     print(f"\n{name}: {num_images} images, {num_pairs} pairs")
+    with database.open("rb") as file:  # Otherwise only the first side would wait for the disk.
+        while file.read(2**24):
+            pass
 
     with tempfile.TemporaryDirectory(dir=work) as temporary:
         output = Path(temporary, "out")
