@@ -81,6 +81,7 @@ def minimize(
             equations = NormalEquations(layout, quadratics, damping)
             step, converged = _damped_step(parameters, equations, settings)
             converged &= all(each.weights_are_current for each in linearizations)
+            del quadratics, equations  # They would keep these Jacobians alive beside the next.
         parameters = parameters.plus(step)
         terms = [each.term_after(step) for each in linearizations]
         if converged:
