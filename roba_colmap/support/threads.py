@@ -69,17 +69,24 @@ def run(
     *args: Any,
     work: int,
     scratch: np.dtype[Any] | Callable[[], Any] | None = None,
+    batch_size: int = 1,
 ) -> None:
     """Call `function(start, stop, [scratch,] *args)` on ranges that cover `count` items.
 
     `work` is the size of the whole job, in matches or their like. Each thread gets its own
     `scratch`: what that function returns, or one record of that type. A record's fixed offsets show
     the compiler that its rows cannot overlap.
+
+    Each range starts at a multiple of `batch_size`. An item's rounding may depend on the others in
+    its batch, so batches must be the same on any number of threads.
     """
     executor, num_threads = _pool.get() or (None, 1)
-    num_tasks = max(min(work // _MIN_WORK_PER_TASK, _TASKS_PER_THREAD * num_threads, count), 1)
+    num_batches = -(-count // batch_size)
+    max_num_tasks = min(_TASKS_PER_THREAD * num_threads, num_batches)
+    num_tasks = max(min(work // _MIN_WORK_PER_TASK, max_num_tasks), 1)
     num_helpers = min(num_threads, num_tasks) - 1
-    tasks = deque(pairwise(count * i // num_tasks for i in range(num_tasks + 1)))
+    starts = [num_batches * i // num_tasks * batch_size for i in range(num_tasks)]
+    tasks = deque(pairwise([*starts, count]))
 
     def take_tasks() -> None:
         own = []

@@ -15,7 +15,7 @@ from ...support.threads import run
 from .. import tuning
 from ..graph.view_graph import ViewGraph
 from ..kernels.points import PointFits, triangulate_tracks, update_medians
-from ..kernels.triangulation import BATCH, SLOT, Views
+from ..kernels.triangulation import BATCH, LANES, SLOT, Views
 from ..linalg.robust import SIGMA_PER_MEDIAN_LENGTH
 from .tracks import Tracks
 
@@ -111,7 +111,14 @@ class Reconstruction:
         xyz = np.full((count, 3), np.nan) if guess is None else guess.copy()
         fits = PointFits(xyz, np.empty(count), np.empty(size, np.float32))
         args = self.tracks.arrays, self.views, fits
-        run(triangulate_tracks, count, *args, work=5 * size, scratch=self.scratch())
+        run(
+            triangulate_tracks,
+            count,
+            *args,
+            work=5 * size,
+            scratch=self.scratch(),
+            batch_size=LANES,
+        )
         return fits
 
     def rays(self, observations: np.ndarray) -> np.ndarray:

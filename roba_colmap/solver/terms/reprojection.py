@@ -16,6 +16,7 @@ from ..kernels.schur import (
     multiply_tracks,
     sum_centre_gradients,
 )
+from ..kernels.triangulation import LANES
 from ..problem.parameters import Parameters
 from ..problem.term import NUM_SHARES, Linearization
 from ..structure.centres import Centres
@@ -76,7 +77,10 @@ class ReprojectionTerm:
             residuals=np.empty(2 * count, np.float32),
         )
         args = tracks.arrays, before.views, errors_px, jacobians
-        run(linearize_centres, len(tracks), *args, work=5 * count, scratch=before.scratch())
+        scratch = before.scratch()
+        run(
+            linearize_centres, len(tracks), *args, work=5 * count, scratch=scratch, batch_size=LANES
+        )
 
         after = before.with_errors(errors_px)
         columns = parameters.columns(Centres)[frames, 0]
