@@ -14,5 +14,6 @@ report = roba_colmap.refine(input_path=arguments.model, output_path=arguments.ou
 error = report.reprojection_error_px
 print(f"Reprojection error: {error.before:.2f} px before, {error.after:.2f} px after")
 for image in report.images:
-    if image.status != "ok":
-        print(f"{image.name}: {image.status}")
+    if image.doubtful:
+        print(f"{image.name}: {image.verdict}, as {image.reason}")
+print(report.conclusion)

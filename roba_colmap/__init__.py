@@ -12,14 +12,17 @@ from .version import VERSION as _VERSION
 
 if _TYPE_CHECKING:
     from .api.arrays import solve_rotations
+    from .api.check import check
     from .api.compare import compare
     from .api.mapper import mapper
     from .api.refine import refine, refine_rotations
-    from .evaluation.comparison import Comparison
-    from .evaluation.report import Report
+    from .report.check import Check
+    from .report.comparison import Comparison
+    from .report.format import Report
 
 __version__ = _VERSION
 __all__ = [
+    "Check",
     "Comparison",
     "InputError",
     "OptionError",
@@ -27,6 +30,7 @@ __all__ = [
     "OutputError",
     "Report",
     "RobaError",
+    "check",
     "compare",
     "mapper",
     "refine",
@@ -36,8 +40,10 @@ __all__ = [
 
 # These load on first use, since numba and pycolmap take a second to import.
 _LAZY = {
-    "Comparison": ".evaluation.comparison",
-    "Report": ".evaluation.report",
+    "Check": ".report.check",
+    "Comparison": ".report.comparison",
+    "Report": ".report.format",
+    "check": ".api.check",
     "compare": ".api.compare",
     "mapper": ".api.mapper",
     "refine": ".api.refine",

@@ -16,7 +16,7 @@ from collections import Counter
 from pathlib import Path
 
 import roba_colmap
-from roba_colmap.api import refine as pipeline
+from roba_colmap.api import files as pipeline
 from roba_colmap.io.folders import was_interrupted
 from roba_colmap.io.model_folder import MODEL_FILES, holds_model
 

@@ -27,8 +27,9 @@ from pathlib import Path
 import pycolmap
 
 import roba_colmap
-from roba_colmap.stages.job import running
-from roba_colmap.stages.read import read
+from roba_colmap.api.files import read
+from roba_colmap.io.inputs import Inputs
+from roba_colmap.pipeline.job import running
 
 CASE_TIMEOUT_S = 30
 NUMBERS = [0, 1, -1, 2, 7, 255, 2**31 - 1, 2**31, 2**32 - 1, 2**53, 2**63 - 1, -(2**63)]
@@ -125,7 +126,7 @@ def try_case(number: int, samples: Path, folder: Path) -> str:
     options = rng.choice([{}, {}, {"method": "colmap"}, {"use_gravity": inputs[0] is not None}])
     try:
         with running(roba_colmap.Options(num_threads=1, **options)) as job:
-            read(*inputs, None, job)
+            read(Inputs(*inputs), job.options)
     except roba_colmap.RobaError:
         return "refused"
     return "read"

@@ -10,16 +10,16 @@ import numpy as np
 import pycolmap
 
 import roba_colmap
-from roba_colmap.colmap.bearings import build_view_graph, unproject
 from roba_colmap.evaluation.alignment import aligned_errors_deg
-from roba_colmap.io.matches import Matches
-from roba_colmap.simulation.writer import (
+from roba_colmap.io.camera import ColmapCamera, unproject
+from roba_colmap.io.simulated import (
     SimulatedPair,
     SimulatedScene,
     write_database,
     write_truth,
 )
-from roba_colmap.solver.linalg.rotations import exp
+from roba_colmap.linalg.rotations import exp
+from roba_colmap.scene.view_graph import ViewGraph
 from roba_colmap.support.ranges import consecutive_ranges
 
 
@@ -112,14 +112,17 @@ def with_camera(scene, camera):
 
 
 def graph_of(scene, free_lenses=False):
-    matches = Matches(
-        list(range(1, len(scene.centres) + 1)),
+    cameras = {camera.camera_id: ColmapCamera(camera) for camera in scene.cameras}
+    camera_ids = sorted(cameras)
+    graph = ViewGraph.of_keypoints(
+        [cameras[i] for i in camera_ids],
+        np.array([camera_ids.index(camera.camera_id) for camera in scene.cameras], np.int32),
         scene.keypoints,
         np.array([pair[:2] for pair in scene.pairs], np.int32),
         consecutive_ranges(np.array([len(pair.matches) for pair in scene.pairs])),
         np.ascontiguousarray(np.vstack([pair.matches for pair in scene.pairs]), np.uint32),
     )
-    return build_view_graph(scene.cameras, matches, free_lenses=free_lenses)
+    return replace(graph, lenses=replace(graph.lenses, refinable=graph.lenses.exists & free_lenses))
 
 
 def save(scene, folder):

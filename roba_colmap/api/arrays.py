@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError, OptionError
+from ..linalg.rotations import exp, inverse, log
 from ..options import Options
-from ..solver.checks.given_poses import GivenPoses
-from ..solver.graph.lenses import Lenses
-from ..solver.graph.view_graph import ViewGraph
-from ..solver.linalg.rotations import exp, inverse, log
-from ..stages.job import running
-from ..stages.methods import solve
+from ..pipeline.job import running
+from ..pipeline.methods import solve
+from ..rotations.given_poses import GivenPoses
+from ..scene.lenses import Lenses
+from ..scene.view_graph import ViewGraph
 from ..support.ranges import consecutive_ranges
 
 # The solver's few thresholds in pixels become thresholds in milliradians.

@@ -1,30 +1,28 @@
 """Compare two models' poses, with each other and with a database's matches."""
 
 import math
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ..colmap.poses import camera_centres, camera_rotations
 from ..errors import InputError
 from ..evaluation.alignment import Reference, summarize
-from ..evaluation.comparison import Comparison, ImageError, MatchScore
-from ..evaluation.figure_file import can_plot, check_plot_path
-from ..evaluation.plots import plot_comparison
 from ..evaluation.positions import position_errors
 from ..evaluation.relative_poses import pair_accuracies
+from ..io.conversion import read_reconstruction
 from ..io.database import DatabaseSource, label_of
 from ..io.folders import check_writable
-from ..io.model import Model
 from ..io.model_folder import read_model
-from ..options import StrPath
-from ..solver.estimate import Estimate
-from ..solver.refinement import fit_baselines
-from ..stages.bearings import in_own_pixels, view_graph_of
-from ..stages.job import Job, running
-from ..stages.read import scene_from_model
-from ..stages.write import write_result
+from ..io.read import read_for_refining
+from ..options import Options, StrPath
+from ..pipeline.job import running
+from ..pipeline.view_graph_step import clean_matches, constrain, view_graph_of
+from ..report.comparison import Comparison, ImageError, MatchScore
+from ..report.figure_file import can_plot, check_plot_path
+from ..report.output_folder import write_result
+from ..report.plots import plot_comparison
+from ..rotations.estimate import Estimate
+from ..rotations.refinement import fit_baselines
 from ..support.progress import activity
 
 _INLIER_PX = 1.0
@@ -61,19 +59,19 @@ def compare(
         if plot_path is not None:
             check_plot_path(Path(plot_path))
 
-        model = read_model(path1)
-        image_ids, names = zip(*model.names.items(), strict=True)
-        other = Reference(path2, list(names), path1)
-        shared = np.array(sorted(other.image_ids))
-        errors_deg = other.errors_deg(camera_rotations(model), [shared])[:, shared]
-        shared2 = set(other.image_ids.values())
+        model = read_reconstruction(path1)
+        names = model.names
+        other = Reference(path2, names, path1)
+        shared = np.array(sorted(other.images))
+        errors_deg = other.errors_deg(model.cam_from_world, [shared])[:, shared]
+        shared2 = set(other.images.values())
         score1 = score2 = None
         if database_path is not None:
-            score1 = _score(model, path1, {image_ids[i] for i in shared}, database_path, job)
-            score2 = _score(other.model, path2, shared2, database_path, job)
+            score1 = _score(path1, shared.tolist(), database_path, job.options)
+            score2 = _score(path2, list(shared2), database_path, job.options)
 
-        rotations = np.stack([camera_rotations(model), other.cam_from_world])[:, shared]
-        centres = np.stack([camera_centres(model), other.centres])[:, shared]
+        rotations = np.stack([model.cam_from_world, other.cam_from_world])[:, shared]
+        centres = np.stack([model.centres, other.centres])[:, shared]
         positions, distances = position_errors(rotations, centres)
         num_pairs, pair_rotations, pair_poses = pair_accuracies(rotations, centres)
 
@@ -91,8 +89,8 @@ def compare(
             num_pairs=num_pairs,
             pair_rotations=pair_rotations,
             pair_poses=pair_poses,
-            only_in_model1=[name for i, name in enumerate(names) if i not in other.image_ids],
-            only_in_model2=[name for i, name in other.model.names.items() if i not in shared2],
+            only_in_model1=[name for i, name in enumerate(names) if i not in other.images],
+            only_in_model2=[name for i, name in enumerate(other.model.names) if i not in shared2],
             images=sorted(images, key=lambda image: -image.l1_deg),
         )
         if output_path is not None:
@@ -103,23 +101,21 @@ def compare(
         return comparison
 
 
-def _score(
-    model: Model,
-    path: Path,
-    image_ids: set[int],
-    database_path: DatabaseSource,
-    job: Job,
-) -> MatchScore:
+def _score(path: Path, images: list[int], database: DatabaseSource, options: Options) -> MatchScore:
     """On the pairs among these images, each with the baseline that suits it best."""
-    scene = in_own_pixels(scene_from_model(model, path, database_path, job, writes_points=False))
-    shared = [index for index, i in enumerate(scene.matches.image_ids) if i in image_ids]
-    scene = replace(scene, matches=scene.matches.keep_pairs_among(shared))
-    if not len(scene.matches.pairs):
+    source, constraints = read_for_refining(
+        read_model(path), path, database, None, options, clean_matches, writes_points=False
+    )
+    graph = view_graph_of(source)
+    first, second = np.isin(graph.pairs, images).T
+    graph = graph.select(first & second)
+    if not len(graph.pairs):
         raise InputError(
-            f"{label_of(database_path)}: it has no verified pair of images that both models share"
+            f"{label_of(database)}: it has no verified pair of images that both models share"
         )
-    graph, _ = view_graph_of(scene, job.options)
-    start = Estimate.start(graph, camera_rotations(model))
+    model = source.reconstruction
+    graph = constrain(graph, model, constraints, options)
+    start = Estimate.start(graph, model.cam_from_world)
     estimate = fit_baselines(start, _NUM_BASELINE_ITERATIONS)
     num_inliers = estimate.with_inliers_only(_INLIER_PX).graph.total_matches
     return MatchScore(len(graph.pairs), estimate.noise_px, float(num_inliers / graph.total_matches))

@@ -9,17 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
-from ..colmap.bearings import build_view_graph
 from ..errors import OutputError
 from ..io.database import read_database
+from ..io.paper_simulation import Setting, simulate
+from ..io.simulated import write_database
+from ..io.source import Source
+from ..kernels.compiled import all_caches
 from ..options import Method, Options
-from ..simulation.paper import Setting, simulate
-from ..simulation.writer import write_database
-from ..solver import tuning
-from ..solver.kernels.compiled import all_caches
-from ..solver.rehearsal import rehearse_large_problem
-from ..solver.structure.tracks import Tracks
-from ..stages.job import running
+from ..pipeline.job import running
+from ..pipeline.view_graph_step import view_graph_of
+from ..pipeline.warm_up import warm_up_large_problem
+from ..structure.tracks import TRACK_BUDGET, Tracks
 from ..support.messages import collect_warnings, listing, warn
 from .refine import refine
 
@@ -65,8 +65,8 @@ def _run_jobs(folder: Path, options: Options) -> None:
 def _take_rare_steps(database: Path) -> None:
     """Those that only a large or a flawed scene needs."""
     model, matches = read_database(database, Options().min_num_matches)
-    graph = build_view_graph([*map(model.camera_of, model.images)], matches, free_lenses=False)
+    graph = view_graph_of(Source.of(model, matches, database))
     graph.without_keypoints(np.ones(len(graph.bearings), bool))
-    rehearse_large_problem()
-    observations = np.arange(2 * tuning.TRACK_BUDGET)
-    Tracks.of(np.full(tuning.TRACK_BUDGET, 2), observations % 2, observations).sample(num_views=2)
+    warm_up_large_problem()
+    observations = np.arange(2 * TRACK_BUDGET)
+    Tracks.of(np.full(TRACK_BUDGET, 2), observations % 2, observations).sample(num_views=2)

@@ -4,13 +4,13 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-from ..evaluation.figure_file import can_plot
-from ..evaluation.report import errors_table
 from ..io.folders import check_writable, replacing
 from ..io.model_folder import MODEL_FILES
+from ..io.paper_simulation import SETTINGS, simulate
+from ..io.simulated import write_database, write_truth
 from ..options import Options
-from ..simulation.paper import SETTINGS, simulate
-from ..simulation.writer import write_database, write_truth
+from ..report.figure_file import can_plot
+from ..report.format import errors_table
 from ..support.messages import collect_warnings
 from .refine import refine
 

@@ -1,14 +1,15 @@
 """The whole job, laid out as COLMAP's mappers lay theirs out."""
 
+from pathlib import Path
+
 from ..errors import OptionError
-from ..evaluation.report import Report
 from ..io.database import DatabaseSource
+from ..io.inputs import Inputs
 from ..options import Options, OutputType, Stage, StrPath
-from ..stages.existing import Continuation
-from ..stages.inputs import Inputs
-from ..stages.numbering import Numbering
+from ..report.format import Report
+from ..scene.constraints import Hold, ModelLimits
 from ..support.messages import warn
-from .refine import run_pipeline
+from .files import Output, run_on_files
 
 _MIN_MODEL_SIZE = 2
 
@@ -85,16 +86,13 @@ def run_mapper(
     inputs = Inputs.of(
         database_path, input_path or None, image_path, image_list_path, reference_path, project_path
     )
-    numbered = Numbering(min_model_size, max_num_models)
+    limits = ModelLimits(min_model_size, max_num_models)
     if fix_existing_frames not in (False, True):
         raise OptionError(f"fix_existing_frames must be 0 or 1, not {fix_existing_frames!r}")
-    if inputs.model is not None:
-        continued = Continuation(bool(fix_existing_frames))
-        return run_pipeline(
-            inputs, output_path, stop_after, output_type, plot_path, options, continued=continued
-        )
-    if fix_existing_frames:
+    if fix_existing_frames and inputs.model is None:
         warn("fix_existing_frames has no effect without input_path")
-    return run_pipeline(
-        inputs, output_path, stop_after, output_type, plot_path, options, numbered=numbered
+    hold = Hold.FIXED if fix_existing_frames else Hold.GUIDE
+    output = Output(
+        Path(output_path), output_type, plot_path, limits if inputs.model is None else None
     )
+    return run_on_files(inputs, output, hold, stop_after, options)

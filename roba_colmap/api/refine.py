@@ -5,38 +5,24 @@ from pathlib import Path
 
 import pycolmap
 
-from ..colmap.graft import with_old_colors
-from ..colmap.reconstruction import update_reconstruction
-from ..colmap.valid_points import without_points_behind
-from ..errors import OptionError
-from ..evaluation.alignment import Reference
-from ..evaluation.figure_file import check_plot_path
-from ..evaluation.plots import plot_report
-from ..evaluation.report import Report
 from ..io.database import DatabaseSource
-from ..options import Options, OutputType, Stage, StrPath, check_choice
-from ..stages.addition_report import of_given_images, with_additions
-from ..stages.adjust import adjust
-from ..stages.advice import advise_on_intrinsics
-from ..stages.aligner import realigned
-from ..stages.bearings import in_own_pixels
-from ..stages.color import check_image_path, color
-from ..stages.existing import Continuation
-from ..stages.extend import extend
-from ..stages.frame_change import in_frames_of
-from ..stages.georeference import georeference
-from ..stages.inputs import Inputs
-from ..stages.job import running
-from ..stages.numbering import Numbering
-from ..stages.position import position
-from ..stages.prior_report import with_priors
-from ..stages.provenance import provenance
-from ..stages.read import read, read_live
-from ..stages.read_existing import read_existing
-from ..stages.refine import refine as refine_start
-from ..stages.report import report
-from ..stages.start import first_rotations
-from ..stages.write import check_fit_to_replace, check_output_type, laid_out, prepare, write
+from ..io.inputs import Inputs
+from ..io.pycolmap_objects import from_reconstruction, update_reconstruction
+from ..io.read import read_for_refining
+from ..io.records import blaming
+from ..options import Options, OutputType, Stage, StrPath
+from ..pipeline.job import running
+from ..pipeline.reconstruct import reconstruct
+from ..pipeline.view_graph_step import clean_matches, view_graph_of
+from ..report.build import build_report
+from ..report.format import Report
+from ..report.provenance import provenance
+from ..scene.constraints import Hold
+from ..scene.points import NO_POINTS
+from ..support.stages import stage
+from .files import Output, refuse_priors, run_on_files
+
+_LIVE = Path("reconstruction")  # What messages call a caller's object.
 
 
 def refine(
@@ -74,78 +60,8 @@ def refine(
     """
     reference_path = reference_path or None
     inputs = Inputs.of(database_path, input_path, image_path, image_list_path, reference_path)
-    return run_pipeline(inputs, output_path, stop_after, output_type, plot_path, options)
-
-
-def run_pipeline(
-    inputs: Inputs,
-    output_path: StrPath,
-    stop_after: Stage,
-    output_type: OutputType,
-    plot_path: StrPath | None,
-    options: Options | None,
-    *,
-    numbered: Numbering | None = None,
-    continued: Continuation | None = None,
-) -> Report:
-    """With a numbering, even the first model goes into a sub-folder."""
-    check_choice("stop_after", stop_after, Stage)
-    check_choice("output_type", output_type, OutputType)
-    with running(options, stop_after) as job:
-        if stop_after == "rotations":
-            _refuse_priors(job.options, "stop_after rotations")
-        destination, inputs = prepare(
-            Path(output_path), output_type, inputs, numbered=bool(numbered)
-        )
-        mode = numbered or continued
-        limits = vars(mode) if mode else {}
-        job.provenance = provenance(inputs, job.options, output_type=output_type, **limits)
-        if plot_path is not None:
-            check_plot_path(Path(plot_path))
-        if inputs.photos is not None:
-            check_image_path(inputs.photos)
-
-        if continued:
-            scene = read_existing(inputs, job, fixed=continued.fix_existing_frames)
-        else:
-            scene = in_own_pixels(read(inputs.database, inputs.model, inputs.image_list, job))
-        reference = Reference(inputs.reference, scene.names) if inputs.reference else None
-        check_output_type(destination, scene, stop_after)
-
-        solution = refine_start(scene, first_rotations(scene, job), job)
-        advise_on_intrinsics(scene, solution, job)
-        positioned = position(scene, solution, stop_after, job, omits_guesses=bool(mode))
-        positioned = extend(scene, solution, positioned, job)
-        positioned, aligner = georeference(scene, solution, positioned, job)
-        if numbered:
-            positioned = replace(positioned, models=numbered.choose(positioned.models))
-        models = adjust(scene, solution, positioned, aligner, stop_after, job)
-        aligned = realigned(aligner, models) if aligner else []
-        models = [each.model for each in aligned] or models
-        if aligner or scene.existing:
-            solution = in_frames_of(models, scene, solution)
-        models = color(list(map(without_points_behind, models)), inputs.photos, job)
-        if scene.existing:
-            models = [with_old_colors(models[0], scene.existing.model.points)]
-
-        with laid_out(destination, models) as layout:
-            with job.stage("report"):
-                result = report(
-                    scene, solution, layout.models, job, stop_after, reference, positioned.untied
-                )
-                result = with_priors(result, scene, aligned)
-                result = with_additions(result, scene, models[0])
-            if destination.in_place:
-                check_fit_to_replace(destination.folder, of_given_images(result, scene))
-            write(destination, layout, result, job)
-        if plot_path is not None:
-            plot_report(result, models[0], scene.gravity, Path(plot_path))
-        return result
-
-
-def _refuse_priors(options: Options, what: str) -> None:
-    if options.use_prior_position:
-        raise OptionError(f"use_prior_position needs positions, which {what} does not find")
+    output = Output(Path(output_path), output_type, plot_path)
+    return run_on_files(inputs, output, Hold.START, stop_after, options)
 
 
 def refine_rotations(
@@ -169,13 +85,23 @@ def refine_rotations(
         RobaError: For bad options or bad input. The reconstruction is then unchanged.
     """
     with running(options, "rotations") as job:
-        _refuse_priors(job.options, "refine_rotations")
-        job.provenance = provenance(Inputs(database_path), job.options)
-        scene = in_own_pixels(read_live(reconstruction, database_path, job))
-        solution = refine_start(scene, first_rotations(scene, job), job)
-        advise_on_intrinsics(scene, solution, job)
-        result = report(scene, solution, {".": solution.model}, job)
-        mounts = (change for change in result.calibration_changes if change.kind == "mount")
-        turned = {camera_id for change in mounts for camera_id in change.camera_ids}
-        update_reconstruction(reconstruction, solution.model, turned)
-        return result
+        refuse_priors(job.options, "refine_rotations")
+        with stage("read", "Reading"):
+            with blaming(_LIVE):
+                given = from_reconstruction(reconstruction)
+            source, constraints = read_for_refining(
+                given, _LIVE, database_path, None, job.options, clean_matches, writes_points=False
+            )
+        graph = view_graph_of(source)
+        fields = provenance(Inputs(database_path), job.options) | job.records
+        fields["num_matches_without_bearing"] = graph.num_masked_matches
+        graph, (model,), diagnostics = reconstruct(
+            graph, source.reconstruction, constraints, job, source
+        )
+        report = build_report(
+            source, graph, {".": model}, constraints, diagnostics, job.options, None, fields
+        )
+        update_reconstruction(
+            reconstruction, source.model_of(replace(model, points=NO_POINTS)), given
+        )
+        return report

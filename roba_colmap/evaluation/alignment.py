@@ -5,11 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..colmap.poses import camera_centres, camera_rotations
 from ..errors import InputError
-from ..io.model_folder import read_model
+from ..io.conversion import read_reconstruction
 from ..io.names import match_names
-from ..solver.linalg.rotations import angles_deg, geodesic_average, inverse
+from ..linalg.rotations import angles_deg, geodesic_average, inverse
 
 
 @dataclass(frozen=True)
@@ -44,22 +43,17 @@ class Reference:
     """A model's poses for those of a list of names that it has."""
 
     def __init__(self, path: Path, names: list[str], others: Path | str = "the input") -> None:
-        self.model = read_model(path)
-        self.image_ids = match_names(dict(enumerate(names)), self.model.names)
-        if not self.image_ids:
+        self.model = read_reconstruction(path)
+        # By the index of each name that it has, the index of its image.
+        self.images = match_names(dict(enumerate(names)), dict(enumerate(self.model.names)))
+        if not self.images:
             raise InputError(f"{path}: no image names in common with {others}")
         self.cam_from_world = np.full((len(names), 3, 3), np.nan)
-        self.cam_from_world[list(self.image_ids)] = camera_rotations(
-            self.model, self.image_ids.values()
-        )
-
-    @property
-    def centres(self) -> np.ndarray:
-        """(names, 3); NaN where the model has none."""
-        rows = np.searchsorted(list(self.model.images), list(self.image_ids.values()))
-        centres = np.full((len(self.cam_from_world), 3), np.nan)
-        centres[list(self.image_ids)] = camera_centres(self.model)[rows]
-        return centres
+        self.centres = np.full((len(names), 3), np.nan)
+        self.cam_from_world[list(self.images)] = self.model.cam_from_world[
+            list(self.images.values())
+        ]
+        self.centres[list(self.images)] = self.model.centres[list(self.images.values())]
 
     def errors_deg(self, cam_from_world: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
         """(2, names) after the L1 and L2 alignments of each group by itself; NaN outside them."""

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..solver.linalg.rotations import geodesic_average, inverse
-from ..solver.linalg.similarity import fit_similarity
+from ..linalg.rotations import geodesic_average, inverse
+from ..linalg.similarity import fit_similarity
 
 _MIN_NUM_IMAGES = 3  # Any two centres can be aligned exactly.
 _NUM_ITERATIONS = 30

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..solver.linalg.rotations import angles_deg, inverse
+from ..linalg.rotations import angles_deg, inverse
 from .positions import are_placed
 
 _THRESHOLDS_DEG = (1.0, 3.0, 5.0)

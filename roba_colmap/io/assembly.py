@@ -5,8 +5,9 @@ from itertools import count
 
 import numpy as np
 
+from ..scene.points import Points
 from ..support.messages import listing, warn
-from .model import CAMERA, Frame, Image, Model, Points, Rig, Sensor
+from .model import CAMERA, Frame, Image, Model, Rig, Sensor
 from .records import ImageRecord, Records
 
 
@@ -38,7 +39,7 @@ def assemble(records: Records) -> Model:
 
 
 def reassemble(model: Model, rigs: dict[int, Rig]) -> Model:
-    """A model without poses, with other rigs. Images that leave theirs get frames of their own."""
+    """With other rigs, and without points. Images that leave theirs get frames of their own."""
     images = {i: ImageRecord(image.name, image.camera_id) for i, image in model.images.items()}
     return assemble(Records(dict(model.cameras), rigs, dict(model.frames), images))
 

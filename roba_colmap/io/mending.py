@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 import pycolmap
 
+from ..scene.points import Points
 from ..support.messages import listing, warn
 from ..support.ranges import consecutive_ranges
 from .assembly import assemble
-from .model import CAMERA, Model, Points, Rig
+from .model import CAMERA, Model, Rig
 from .records import Records
 
 _POSE_TOLERANCE = 1e-4  # Text files with six digits agree this well.

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .model import Frame, Model, Points, Rig
+from ..scene.points import Points
+from .model import Frame, Model, Rig
 from .names import decode, encode
 from .records import (
     LIMITS,

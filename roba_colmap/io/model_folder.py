@@ -76,6 +76,18 @@ def locate_model(path: Path) -> Path:
     return largest
 
 
+def locate_models(path: Path) -> list[Path]:
+    """The model in this folder, or else all those in its numbered sub-folders."""
+    with blaming(path):
+        folders = list(path.iterdir()) if path.is_dir() and not _format_of(path) else []
+    numbered = [
+        each
+        for each in folders
+        if each.name.isascii() and each.name.isdigit() and holds_model(each)
+    ]
+    return sorted(numbered, key=lambda folder: int(folder.name)) or [locate_model(path)]
+
+
 def _count_images(folder: Path) -> int:
     return len(_read_parts(folder, _format_of(folder) or ".bin", ["images"]).images)
 

@@ -9,8 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..scene.points import Points
 from ..support.messages import warn
-from .model import CAMERA, IMU, Frame, Points, Rig, Sensor
+from .model import CAMERA, IMU, Frame, Rig, Sensor
 from .names import encode, read_lines
 from .records import (
     ImageRecord,

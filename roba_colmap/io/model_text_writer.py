@@ -4,7 +4,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .model import CAMERA, Model, Points, Sensor
+from ..scene.points import Points
+from .model import CAMERA, Model, Sensor
 from .names import encode
 from .records import pose_values
 

@@ -16,7 +16,8 @@ import numpy as np
 import pycolmap
 
 from ..errors import InputError
-from .model import CAMERA, IMU, NO_POINTS, NO_POINTS2D, Frame, Points, Rig, Sensor, StoredPosition
+from ..scene.points import NO_POINTS, Points
+from .model import CAMERA, IMU, NO_POINTS2D, Frame, Rig, Sensor, StoredPosition
 
 LIMITS = {
     "cameras": 2_000_000,

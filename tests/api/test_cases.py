@@ -6,7 +6,7 @@ import pytest
 from scenes import centres_in, refine, rotations_in
 
 from roba_colmap import InputError, compare
-from roba_colmap.solver.linalg.rotations import angles_deg
+from roba_colmap.linalg.rotations import angles_deg
 
 
 @pytest.fixture

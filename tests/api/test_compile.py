@@ -7,28 +7,28 @@ import sys
 from pathlib import Path
 
 import roba_colmap
-from roba_colmap.cli import main
-from roba_colmap.solver.kernels.cache import KernelCache
-from roba_colmap.solver.kernels.compiled import all_caches
+from roba_colmap.cli.main import main
+from roba_colmap.kernels.cache import KernelCache
+from roba_colmap.kernels.compiled import all_caches
 
 TESTS = Path(__file__).parents[1]
 # In a new process, where a kernel's files are those that this process has asked for.
 PROGRAM = """
 from pathlib import Path
 import pycolmap, roba_colmap
-from roba_colmap.cli import main
-from roba_colmap.solver.kernels.compiled import all_caches
-from roba_colmap.solver.rehearsal import PARTS, rehearse
+from roba_colmap.cli.main import main
+from roba_colmap.kernels.compiled import all_caches
+from roba_colmap.pipeline.warm_up import PARTS, warm_up
 from scenes import *
-from test_gravity import with_gravity
-from test_rigs import rig_scene
+from gravity import with_gravity
+from rigs import rig_scene
 
 def built():
     return {path.name for cache in all_caches().values() for path in cache.files}
 
 assert main(["compile"]) == 0
 before = built()
-rehearse(list(PARTS))
+warm_up(list(PARTS))
 for method in ("robust", "lm", "adam", "colmap"):
     refine(Path(), method=method, stop_after="triangulation")
 refine(Path(), database=None, model="model", stop_after="bundle_adjustment")
@@ -52,7 +52,7 @@ def test_it_builds_every_kernel_for_every_type_that_jobs_pass(work):
     package = Path(roba_colmap.__file__).parent
     source = "".join(path.read_text("utf-8") for path in package.rglob("*.py"))
     count = len(re.findall(r"^@kernel$", source, re.MULTILINE))
-    paths = os.pathsep.join(map(str, (package.parent, TESTS, TESTS / "stages")))
+    paths = os.pathsep.join(map(str, (package.parent, TESTS)))
     result = subprocess.run(
         [sys.executable, "-c", PROGRAM],
         cwd=work,

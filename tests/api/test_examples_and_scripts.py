@@ -15,8 +15,10 @@ from roba_colmap import compare
 ROOT = Path(__file__).parents[2]
 
 
-def python(*arguments, **options):
-    result = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, **options)
+def python(*arguments, cwd=ROOT, **options):
+    result = subprocess.run(
+        [sys.executable, *arguments], capture_output=True, text=True, cwd=cwd, **options
+    )
     assert result.returncode == 0, result.stderr[-2000:]
     return result.stdout
 
@@ -56,30 +58,30 @@ def test_build_scene(data, tmp_path):
     (tmp_path / "images").symlink_to(source / "images")
     for path in sorted(source.glob("gt_dense_cameras/*"))[:3]:
         shutil.copy(path, tmp_path / "gt_dense_cameras")
-    python(ROOT / "scripts/build_scene.py", tmp_path, tmp_path / "scene", "--max_image_size", "800")
+    python("-m", "benchmarks.build_scene", tmp_path, tmp_path / "scene", "--max_image_size", "800")
     errors = refine(tmp_path / "scene").reference.after
     assert errors.num_images == 3 and errors.mean_l1_deg < 0.1
 
 
 def test_evaluate_scenes(work):
-    row = python(ROOT / "scripts/evaluate_scenes.py", work.parent).splitlines()[2].split("|")
+    row = python("-m", "benchmarks.evaluate_scenes", work.parent).splitlines()[2].split("|")
     assert row[1].strip() == "work" and float(row[7]) < float(row[3])
 
 
 def test_evaluate_dropped_pairs(work):
-    out = python(ROOT / "scripts/evaluate_dropped_pairs.py", work.parent, "--num_seeds", "1")
+    out = python("-m", "benchmarks.evaluate_dropped_pairs", work.parent, "--num_seeds", "1")
     row = out.splitlines()[2].split("|")
     assert row[1].strip() == "work" and float(row[3]) < 1.0
 
 
 def test_evaluate_adding(work):
-    out = python(ROOT / "scripts/evaluate_adding.py", work, "--seeds")
+    out = python("-m", "benchmarks.evaluate_adding", work, "--seeds")
     row = out.splitlines()[2].split("|")
     assert row[3].strip() == "8 of 8" and float(row[4]) < 1.2
 
 
 def test_evaluate_priors(work):
-    out = python(ROOT / "scripts/evaluate_priors.py", work, "--num_seeds", "1")
+    out = python("-m", "benchmarks.evaluate_priors", work, "--num_seeds", "1")
     row = out.splitlines()[2].split("|")
     assert row[1].strip() == "work" and float(row[5].strip(" °")) < 1.0
 
@@ -90,7 +92,7 @@ def test_stress(work, tmp_path_factory):
     cases = tmp_path_factory.mktemp("cases")
     belied = shutil.copytree(work, cases / "belied")
     write(perturb(pycolmap.Reconstruction(work / "reference"), 20.0), belied / "reference")
-    command = ROOT / "scripts/stress.py", work.parent, captures, "--cases", cases
+    command = "-m", "benchmarks.stress", work.parent, captures, "--cases", cases
     command += "--kinds", "shuffled"
     assert python(*command, "--make_only").startswith("2 captures")
     out = python(*command, "--mappers", "global", "--time_limit", "0.01")
@@ -100,8 +102,10 @@ def test_stress(work, tmp_path_factory):
     assert out.count("| shuffled | 1 | 1 | 0 | 0 | 0 | 0 |") == 2
     assert out.count("| case belied | 1 | 0 | 0 | 1 | 0 | 0 |") == 2
     assert "| COLMAP, global | 2 |" in out and ": silently wrong (model 0" in out
+    verdicts = out.split("Our verdicts")[1].split("Our processor")[0]
+    assert verdicts.count("(0.0%) | 1 of 2 |") == 2
     (capture,) = captures.glob("shuffled-*")
-    python(ROOT / "scripts/draw_fold.py", capture, cases / "fold.svg")
+    python("-m", "benchmarks.draw_fold", capture, cases / "fold.svg")
     assert "global mapper" in (cases / "fold.svg").read_text()
     # With no time to run, only what was kept can give a result.
     out = python(*command, "--mappers", "global", "--time_limit", "0.01")
@@ -111,7 +115,7 @@ def test_stress(work, tmp_path_factory):
 @pytest.mark.slow
 def test_evaluate_simulation():
     out = python(
-        ROOT / "scripts/evaluate_simulation.py", "--num_runs", "2", "--settings", "Fewer views"
+        "-m", "benchmarks.evaluate_simulation", "--num_runs", "2", "--settings", "Fewer views"
     )
     assert "adam improves on averaging in 2 of 2 runs" in out
 
@@ -139,8 +143,9 @@ def test_the_wheel_runs_outside_the_checkout_and_is_never_written_to(tmp_path):
         "PYTHONDONTWRITEBYTECODE": "1",
     }
     program = (
-        "import roba_colmap.cli as cli; print(cli.__file__); cli.main(['demo', '--output_path=a']);"
-        "cli.main(['mapper', '--database_path=a/simulation/database.db', '--output_path=sparse'])"
+        "from roba_colmap.cli import main as m; print(m.__file__);"
+        "m.main(['demo', '--output_path=a']);"
+        "m.main(['mapper', '--database_path=a/simulation/database.db', '--output_path=sparse'])"
     )
     out = python("-c", program, cwd=tmp_path, env=environment)
     assert str(tmp_path / "site") in out and "mean, L1" in out

@@ -11,7 +11,7 @@ import pytest
 from scenes import difference_deg, refine, snapshot
 
 import roba_colmap
-from roba_colmap.cli import main
+from roba_colmap.cli.main import main
 
 SIGNATURES = {
     "refine": "*, output_path, database_path=None, input_path=None, stop_after='triangulation', "

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scenes import difference_deg, refine
 
+from benchmarks.captures.capture_files import read_capture, write_capture
+from benchmarks.captures.judge import Outcome, judge
+from benchmarks.captures.subsets import shuffle
 from roba_colmap import compare, mapper
-from roba_colmap.simulation.capture_files import read_capture, write_capture
-from roba_colmap.simulation.subsets import shuffle
-from roba_colmap.simulation.verdict import Outcome, judge
 
 
 def run(folder, output):

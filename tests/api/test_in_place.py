@@ -10,10 +10,10 @@ import pytest
 from scenes import difference_deg, make_scene, merge, perturb, refine, save, snapshot, write
 
 from roba_colmap import InputError, OutputError, compare
-from roba_colmap.evaluation.report import BeforeAfter
 from roba_colmap.io.folders import reserved
 from roba_colmap.io.model_folder import read_model
-from roba_colmap.stages.write import check_fit_to_replace
+from roba_colmap.report.format import BeforeAfter
+from roba_colmap.report.output_folder import check_fit_to_replace
 
 
 @pytest.mark.parametrize("motion", ["arc", "ring", "forward"])

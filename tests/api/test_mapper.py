@@ -13,7 +13,7 @@ from scenes import make_scene, merge, refine, save, snapshot, sql
 
 import roba_colmap
 from roba_colmap import InputError
-from roba_colmap.cli import main
+from roba_colmap.cli.main import main
 from roba_colmap.io.model_folder import read_model, write_model
 
 

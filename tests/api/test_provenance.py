@@ -8,9 +8,9 @@ import pycolmap
 
 import roba_colmap
 from roba_colmap import Options
-from roba_colmap.cli import main
-from roba_colmap.stages.inputs import Inputs
-from roba_colmap.stages.provenance import provenance
+from roba_colmap.cli.main import main
+from roba_colmap.io.inputs import Inputs
+from roba_colmap.report.provenance import provenance
 
 
 def test_the_fields_are_plain_json_that_gives_the_options_back():

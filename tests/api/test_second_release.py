@@ -13,7 +13,7 @@ import test_first_release as first
 from scenes import difference_deg, refine, snapshot, types_by_path
 
 import roba_colmap
-from roba_colmap.cli import main
+from roba_colmap.cli.main import main
 
 # What had not changed since the first release is pinned by that release's tests.
 SIGNATURES = {

@@ -8,7 +8,7 @@ from scenes import error_deg, make_scene, merge, random_turns
 
 from roba_colmap import InputError, Options, solve_rotations
 from roba_colmap.evaluation.alignment import aligned_errors_deg
-from roba_colmap.solver.linalg.rotations import angles_deg, exp, log
+from roba_colmap.linalg.rotations import angles_deg, exp, log
 
 
 def arrays_of(scene, angle_deg=2.0):

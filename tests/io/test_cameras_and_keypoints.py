@@ -9,10 +9,10 @@ import pytest
 from scenes import difference_deg, make_camera, make_scene, perturb, refine, save, sql, write
 
 from roba_colmap import InputError
-from roba_colmap.colmap.quarter_turns import turn_camera, turn_direction, turn_pixels
 from roba_colmap.io.model_folder import read_model
-from roba_colmap.simulation.writer import write_database
-from roba_colmap.solver.linalg.rotations import exp
+from roba_colmap.io.quarter_turns import turn_camera, turn_direction, turn_pixels
+from roba_colmap.io.simulated import write_database
+from roba_colmap.linalg.rotations import exp
 
 
 def turned(model, turns):

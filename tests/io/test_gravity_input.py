@@ -10,9 +10,11 @@ from scenes import refine, sql
 
 import roba_colmap
 from roba_colmap import InputError, OptionError, Options
+from roba_colmap.api.files import read
+from roba_colmap.io.inputs import Inputs
+from roba_colmap.io.model import Model
 from roba_colmap.io.model_folder import read_model, write_model
-from roba_colmap.stages.job import running
-from roba_colmap.stages.read import read
+from roba_colmap.pipeline.job import running
 
 READINGS = {
     1: [0, 9.81, 1],
@@ -36,7 +38,7 @@ def store(path, readings, sensor_type=0):
 
 def read_gravity(database, model=None, image_list=None, use_gravity=True):
     with running(Options(use_gravity=use_gravity)) as job:
-        return read(database, model, image_list, job).gravity
+        return read(Inputs.of(database, model, None, image_list), job.options)[1].gravity
 
 
 def expected(image_ids):
@@ -67,7 +69,8 @@ def test_gravity_turns_with_an_upright_copy(work):
     model = read_model(work / "model")
     camera = pycolmap.Camera.create_from_model_name(1, "SIMPLE_PINHOLE", 600.0, 800, 1000)
     clockwise = {i: im.points2D[:, ::-1] * [-1, 1] + [800, 0] for i, im in model.images.items()}
-    write_model(work / "model", replace(model.with_points2D(clockwise), cameras={1: camera}), "BIN")
+    images = {i: replace(model.images[i], points2D=xy) for i, xy in clockwise.items()}
+    write_model(work / "model", Model({1: camera}, model.rigs, model.frames, images), "BIN")
     assert read_gravity(work / "database.db", work / "model")[0] == pytest.approx([-0.6, 0.8, 0])
 
 

@@ -9,12 +9,13 @@ import pytest
 from scenes import difference_deg, perturb, refine, write
 
 import roba_colmap
-from roba_colmap.colmap.reprojection import with_current_errors
-from roba_colmap.colmap.valid_points import without_points_behind
-from roba_colmap.io.model import CAMERA, Points
+from roba_colmap.io.conversion import reconstruction_of
+from roba_colmap.io.model import CAMERA
 from roba_colmap.io.model_binary import binary_files
 from roba_colmap.io.model_folder import read_model, write_files, write_model
 from roba_colmap.io.model_text_writer import text_files
+from roba_colmap.scene.points import Points
+from roba_colmap.scene.valid_points import without_points_behind
 
 
 def with_points(folder, points):
@@ -163,10 +164,12 @@ def test_observations_behind_a_camera_are_dropped_and_counted(stop_after, work):
 
 
 def test_points_that_end_up_behind_a_camera_are_not_written(work, monkeypatch):
-    def adjust(scene, solution, positioned, *_):
-        return [with_current_errors(behind_the_first_camera(positioned.models[0], 1))]
+    def align(graph, models, constraints):
+        xyz = models[0].points.xyz.copy()
+        xyz[0] = 2 * models[0].centres[0] - xyz[0]
+        return [models[0].with_xyz(xyz)]
 
-    monkeypatch.setattr("roba_colmap.api.refine.adjust", adjust)
+    monkeypatch.setattr("roba_colmap.pipeline.reconstruct.align", align)
     report = refine(work, stop_after="triangulation")
     assert "behind their cameras" in report.warnings[0] and colmaps_error_px(work / "out") < 1.0
 
@@ -175,8 +178,8 @@ def test_a_view_that_faces_away_keeps_its_tracks(clean):
     model = read_model(clean / "model")
     about_turn = pycolmap.Rigid3d(pycolmap.Rotation3d([0.0, np.pi, 0.0]), np.zeros(3))
     frame = replace(model.frames[2], rig_from_world=about_turn * model.cam_from_world(2))
-    flipped = with_current_errors(replace(model, frames={**model.frames, 2: frame}))
-    assert frame.data == (((CAMERA, 1), 2),) and np.mean(flipped.points.errors_px < 0) > 0.5
+    flipped = reconstruction_of(replace(model, frames={**model.frames, 2: frame}))
+    assert frame.data == (((CAMERA, 1), 2),) and np.mean(flipped.point_errors_px < 0) > 0.5
     assert without_points_behind(flipped) is flipped
 
 

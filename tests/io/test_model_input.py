@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from scenes import difference_deg, perturb, refine, snapshot, sql, write
 
 from roba_colmap import InputError, RobaError, compare
-from roba_colmap.colmap.reconstruction import to_reconstruction
 from roba_colmap.io.model_folder import MODEL_FILES, read_model
+from roba_colmap.io.pycolmap_objects import to_reconstruction
 
 
 def edit(path, change, encoding="utf-8"):

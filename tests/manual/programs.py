@@ -12,7 +12,7 @@ from pathlib import Path
 import pycolmap
 import pytest
 
-from roba_colmap.cli import main
+from roba_colmap.cli.main import main
 
 ROOT = Path(__file__).parents[2]
 

@@ -1,7 +1,9 @@
 """The manual against the program: its commands run, and it leaves out no flag or field."""
 
+import ast
 import inspect
 import re
+import shutil
 from dataclasses import fields
 from pathlib import Path
 from typing import get_args
@@ -10,10 +12,14 @@ import pytest
 from programs import ROOT, blocks, by_pycolmap, run_commands, sections
 
 from roba_colmap import compare
-from roba_colmap.cli import main
-from roba_colmap.evaluation import comparison, positions, relative_poses, report
-from roba_colmap.mapper_flags import tables
-from roba_colmap.solver.solve import solve_on_backbones, solve_robust
+from roba_colmap.cli import colmap_flags as tables
+from roba_colmap.cli.main import main
+from roba_colmap.evaluation import positions, relative_poses
+from roba_colmap.pipeline import reconstruct
+from roba_colmap.pipeline.robust_method import solve_on_sparse_graphs, solve_robust
+from roba_colmap.report import check, comparison
+from roba_colmap.report import format as report
+from roba_colmap.scene.verdicts import MAX_UNDECIDED_SHARE, Verdict
 
 
 def text_of(page):
@@ -30,10 +36,28 @@ def test_the_commands_of_the_usage_page(work, monkeypatch):
     assert compare("refined", "reference").mean_l1_deg < 0.05
 
 
-def test_the_first_python_example(work, monkeypatch):
+def test_the_first_python_examples(work, monkeypatch):
     monkeypatch.chdir(work)
-    exec(blocks(text_of("docs/python.md"), "python")[0], {})
+    names = {}
+    exec("".join(blocks(text_of("docs/python.md"), "python")[:2]), names)
     assert compare("sparse/0", "reference").mean_l1_deg < 0.05
+    assert names["result"].is_sound
+
+
+def test_the_commands_of_check(work, monkeypatch):
+    """Those of its page and of its recipe, on a right model."""
+    monkeypatch.chdir(work)
+    shutil.copytree("model", "sparse/0")
+    for page in ("docs/check.md", "docs/recipes.md"):
+        commands = re.findall(r"^(?:\$ )?roba-colmap (check .*)", text_of(page), re.M)
+        assert {main(command.split()) for command in commands} == {0}
+    assert Path("checked/check.json").is_file()
+
+
+def test_the_architecture_page_quotes_the_pipeline():
+    functions = (reconstruct.reconstruct, reconstruct.solve)
+    shown = blocks(text_of("docs/architecture.md"), "python")[0]
+    assert shown == "\n\n".join(map(inspect.getsource, functions))
 
 
 def test_the_readme_shows_the_summarys_own_lines(work, monkeypatch, capsys):
@@ -45,12 +69,13 @@ def test_the_readme_shows_the_summarys_own_lines(work, monkeypatch, capsys):
     assert {re.sub(r"[\d.]+", "0", line) for line in shown if line != "..."} <= set(printed)
 
 
-@pytest.mark.parametrize("command", ["refine", "mapper", "compare", "demo", "compile"])
+@pytest.mark.parametrize("command", ["refine", "mapper", "check", "compare", "demo", "compile"])
 def test_every_flag_is_described(command, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])
     flags = set(re.findall(r"--[a-z_\d]+", capsys.readouterr().out)) - {"--help"}
-    assert flags <= set(re.findall(r"--\w+", text_of("docs/usage.md")))
+    page = "docs/check.md" if command == "check" else "docs/usage.md"
+    assert flags <= set(re.findall(r"--\w+", text_of(page)))
 
 
 def test_every_flag_of_colmaps_that_works_is_listed():
@@ -61,9 +86,9 @@ def test_every_flag_of_colmaps_that_works_is_listed():
 def test_the_method_page_has_the_solvers_steps_in_their_order():
     early, late = (
         re.findall(r"^ {4,8}(?:estimate(?:, graph)? =|return) (\w+)\(", inspect.getsource(f), re.M)
-        for f in (solve_on_backbones, solve_robust)
+        for f in (solve_on_sparse_graphs, solve_robust)
     )
-    steps = early + late[late.index("solve_on_backbones") + 1 :]
+    steps = early + late[late.index("solve_on_sparse_graphs") + 1 :]
     assert re.findall(r"### `(\w+)`", sections("docs/method.md")["The default method"]) == steps
 
 
@@ -79,3 +104,23 @@ def test_every_field_and_status_is_described():
     names |= {*get_args(report.PairRejection), *get_args(report.ChangeKind)}
     names |= set(get_args(report.ChangeEvidence))
     assert names <= quoted("docs/formats.md")
+
+
+def test_every_field_of_a_check_is_described():
+    kinds = (check.Check, check.CheckedModel, check.CheckedImage)
+    names = {field.name for kind in kinds for field in fields(kind)} | set(get_args(Verdict))
+    assert names <= set(re.findall(r"`(\w+)`", sections("docs/formats.md")["check.json"]))
+
+
+def test_the_check_page_has_every_reason_and_no_other():
+    reasons = {
+        call.args[1].value
+        for path in ROOT.glob("roba_colmap/**/*.py")
+        for call in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(call, ast.Call)
+        and ast.unparse(call.func) == "Reason"
+        and call.args[0].value != "confirmed"
+    }
+    page = sections("docs/check.md")
+    assert set(re.findall(r"^\| ([a-z].*?) \|", page["Reasons"], re.M)) == reasons
+    assert f"at most {100 * MAX_UNDECIDED_SHARE:.0f} %" in page["Verdicts"]

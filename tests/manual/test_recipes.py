@@ -16,8 +16,8 @@ from scenes import centres_in, make_poses, perturb, write
 
 from roba_colmap import compare
 from roba_colmap.io.model_folder import write_model
-from roba_colmap.simulation.writer import SimulatedScene, truth
-from roba_colmap.solver.linalg.rotations import exp
+from roba_colmap.io.simulated import SimulatedScene, truth
+from roba_colmap.linalg.rotations import exp
 
 RECIPES = sections("docs/recipes.md")
 MAX_ERROR_DEG = 0.3

@@ -9,11 +9,12 @@ from contextlib import redirect_stderr, suppress
 
 import pytest
 
-from roba_colmap.cli import main
-from roba_colmap.stages.job import _explain_delay
+from roba_colmap.cli.main import main
+from roba_colmap.pipeline.job import _explain_delay
 from roba_colmap.support import progress
 from roba_colmap.support.messages import warn
 from roba_colmap.support.progress import activity, progress_bars, steps
+from roba_colmap.support.stages import stage
 
 REFINE = "refine --input_path model --database_path database.db --output_path out"
 
@@ -129,7 +130,7 @@ def test_of_jobs_that_overlap_only_the_first_draws(wait):
 def test_only_warnings_and_the_summary_stay_on_the_screen(work, wait, monkeypatch):
     def color(models, photos, job):
         warn("late")
-        with job.stage("new_stage"):
+        with stage("new_stage", "New stage"):
             for item in steps("Loop", range(3)):
                 wait(1)
                 if item == 1:
@@ -138,7 +139,7 @@ def test_only_warnings_and_the_summary_stay_on_the_screen(work, wait, monkeypatc
         return models
 
     monkeypatch.chdir(work)
-    monkeypatch.setattr("roba_colmap.api.refine.color", color)
+    monkeypatch.setattr("roba_colmap.api.files.color", color)
     with redirect_stderr(Terminal()) as terminal:
         monkeypatch.setattr(sys, "stdout", terminal)
         assert main(REFINE.split()) == 0

@@ -1,0 +1,1 @@
+"""The makers of hard captures, and the judge of what a mapper makes of them."""

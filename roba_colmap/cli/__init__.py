@@ -1,0 +1,1 @@
+"""The command line, and the flags of COLMAP and GLOMAP that it takes too."""

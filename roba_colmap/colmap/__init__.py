@@ -1,1 +1,0 @@
-"""What needs pycolmap's camera models, objects and stages."""

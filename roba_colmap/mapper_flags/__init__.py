@@ -1,1 +1,0 @@
-"""The flags that scripts pass to the mappers of COLMAP and GLOMAP."""

@@ -1,0 +1,1 @@
+"""The ways in which matches mislead, one a file."""

@@ -1,0 +1,1 @@
+"""The one job, and what holds while it runs."""

@@ -1,0 +1,90 @@
+"""The one job. Mapping, post-processing, adding images and georeferencing only differ in their
+constraints."""
+
+from dataclasses import replace
+
+from ..errors import InputError
+from ..io.source import Source
+from ..options import Options
+from ..scene.constraints import Constraints
+from ..scene.diagnostics import Result
+from ..scene.reconstruction import Reconstruction
+from ..scene.view_graph import ViewGraph
+from ..structure.bundle_adjustment import bundle_adjust
+from ..structure.continuation import join_given
+from ..structure.drift import remove_drift
+from ..structure.parts import choose_models, register_positioned, split_into_models
+from ..structure.positions import estimate_positions
+from ..structure.world_frame import align
+from ..support.messages import collect_warnings
+from ..verification.case import Problem
+from ..verification.verify import verify
+from .first_rotations import initialize_rotations
+from .job import Job
+from .rotation_step import refine_rotations
+from .view_graph_step import constrain
+
+# A copy has fewer tracks, so its pairs need fewer matches to count.
+_MIN_MATCHES_OF_COPIES = 8
+
+
+def reconstruct(
+    graph: ViewGraph, model: Reconstruction, constraints: Constraints, job: Job, source: Source
+) -> Result:
+    result = solve(graph, model, constraints, job, source)
+    is_own = constraints.given is None and job.options.method == "robust"
+    diagnostics = verify(problem_of(graph, constraints, job, source), result, is_own=is_own)
+    return result._replace(diagnostics=diagnostics)
+
+
+def solve(
+    graph: ViewGraph, model: Reconstruction, constraints: Constraints, job: Job, source: Source
+) -> Result:
+    graph = constrain(graph, model, constraints, job.options)
+    graph, model = initialize_rotations(graph, model, job.options, source)
+    graph, model, diagnostics = refine_rotations(graph, model, constraints, job.options)
+    if job.stop_after != "rotations":
+        model, diagnostics = estimate_positions(graph, model, constraints, diagnostics)
+        model = register_positioned(graph, model, constraints, diagnostics.is_guess)
+    models = split_into_models(graph, model, constraints)
+    models = join_given(graph, models, constraints)
+    models, constraints = remove_drift(graph, models, constraints)
+    models = choose_models(models, constraints.limits)
+    if job.stop_after == "bundle_adjustment":
+        models = bundle_adjust(graph, models, constraints, job.options)
+    return Result(graph, align(graph, models, constraints), diagnostics)
+
+
+def problem_of(graph: ViewGraph, constraints: Constraints, job: Job, source: Source) -> Problem:
+    """What verification needs to solve copies of the job with the default method."""
+    defaults = Options()
+    of_method = (
+        "method",
+        "use_triplets",
+        "max_num_iterations",
+        "adam_square_root",
+        "adam_switch_step_size",
+        "adam_approximate_gradient",
+    )
+    options = replace(
+        job.options,
+        min_num_matches=min(job.options.min_num_matches, _MIN_MATCHES_OF_COPIES),
+        **{name: getattr(defaults, name) for name in of_method},
+    )
+    has_centres = job.stop_after != "rotations"
+    brief = replace(
+        job, options=options, stop_after="triangulation" if has_centres else "rotations"
+    )
+
+    def solve_copy(
+        graph: ViewGraph, model: Reconstruction, constraints: Constraints
+    ) -> Result | None:
+        with collect_warnings() as held:
+            try:
+                return solve(graph, model, constraints, brief, source)
+            except InputError:
+                return None
+            finally:
+                held.clear()  # They are about a result that nobody gets.
+
+    return Problem(graph, source.declared, constraints, solve_copy, has_centres)

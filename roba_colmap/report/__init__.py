@@ -1,0 +1,1 @@
+"""What a job did: `report.json`, the summary and the figure."""

@@ -1,0 +1,1 @@
+"""First rotations, their refinement, and their uncertainty."""

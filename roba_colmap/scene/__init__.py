@@ -1,0 +1,1 @@
+"""The values that the pipeline passes on, and their parts."""

@@ -1,0 +1,57 @@
+"""What is known from outside the matches. The uses of the pipeline differ only in this."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from ..options import MAX_INT, check_range
+from .priors import Priors
+from .reconstruction import Reconstruction
+
+
+class Hold(Enum):
+    """How firmly a given model holds. The result keeps its images, points and world frame."""
+
+    START = auto()  # Its poses are refined, and its cameras trusted. It has all images.
+    GUIDE = auto()  # All images are solved anew, and the result is fitted to it.
+    FIXED = auto()  # Likewise, but its poses and cameras stay exactly.
+
+
+@dataclass(frozen=True)
+class ModelLimits:
+    """Which of the models that the matches form are wanted."""
+
+    min_model_size: int = 0  # In images.
+    max_num_models: int | None = None
+
+    def __post_init__(self) -> None:
+        check_range("min_model_size", self.min_model_size, 0, MAX_INT)
+        if self.max_num_models is not None:
+            check_range("max_num_models", self.max_num_models, 1, MAX_INT)
+
+
+@dataclass(frozen=True)
+class Constraints:
+    given: Reconstruction | None = None
+    hold: Hold = Hold.START
+    given_label: str = ""  # What messages call that model.
+    # These two are (cameras,) bool: the given model has it, and the options hold its intrinsics.
+    given_cameras: np.ndarray | bool = False
+    constant_cameras: np.ndarray | bool = False
+    gravity: np.ndarray | None = None  # (images, 3) unit vectors down, in the camera; or NaN.
+    priors: Priors | None = None
+    limits: ModelLimits = ModelLimits()
+    omits_guesses: bool = False  # Whether the few images that hang on a model by a guess go.
+
+    @property
+    def start(self) -> Reconstruction | None:
+        """The given model, if it is refined."""
+        return self.given if self.hold is Hold.START else None
+
+    @property
+    def continued(self) -> Reconstruction | None:
+        """The given model, if images are added to it."""
+        return None if self.hold is Hold.START else self.given

@@ -1,1 +1,0 @@
-"""Synthetic scenes with known rotations, written as real COLMAP databases."""

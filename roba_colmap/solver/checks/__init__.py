@@ -1,1 +1,0 @@
-"""Tests for inputs that are not what they seem, one a file."""

@@ -1,1 +1,0 @@
-"""First rotations, from the matches alone."""

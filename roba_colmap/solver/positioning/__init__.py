@@ -1,1 +1,0 @@
-"""Camera centres for given rotations: those of the groups, and those of the whole model."""

@@ -1,1 +1,0 @@
-"""One reconstruction in arrays: tracks, centres and points, for given rotations."""

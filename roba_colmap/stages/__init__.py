@@ -1,1 +1,0 @@
-"""The steps of a job. Each takes values and returns new ones."""

@@ -1,0 +1,1 @@
+"""Centres and points for given rotations, bundle adjustment, and the world frame."""

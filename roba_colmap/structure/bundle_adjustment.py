@@ -1,0 +1,126 @@
+"""Joint bundle adjustment: what is free in it, and what holds it. The solver is COLMAP's."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..io.bundle_adjustment import Freedom, WeightedPriors, adjust_jointly
+from ..linalg.similarity import Similarity
+from ..options import Options
+from ..scene.constraints import Constraints, Hold
+from ..scene.lenses import DISTORTION, FOCAL_LENGTH, LENS, MOUNT, PRINCIPAL_POINT, Lenses
+from ..scene.priors import Priors
+from ..scene.reconstruction import Reconstruction
+from ..scene.view_graph import ViewGraph
+from ..support.stages import stage
+from .point_fit import with_points_at_minimum
+from .positions import retriangulated
+from .prior_alignment import PriorAlignment, align_to_priors
+from .tracks import covering_tracks
+from .world_frame import in_frame_of
+
+# A model with more observations is sampled. Each cut keeps an image's share of that number in
+# tracks, and at least the second number. A sample costs accuracy, so the budget is generous.
+_ADJUSTMENT_BUDGET = 2_000_000
+_MIN_ADJUSTED_TRACKS = 300
+
+
+@stage("bundle_adjustment", "Bundle adjustment")
+def bundle_adjust(
+    graph: ViewGraph, models: list[Reconstruction], constraints: Constraints, options: Options
+) -> list[Reconstruction]:
+    return [
+        _adjust(graph, model, constraints, options) if len(model.points) else model
+        for model in models
+    ]
+
+
+def _adjust(
+    graph: ViewGraph, model: Reconstruction, constraints: Constraints, options: Options
+) -> Reconstruction:
+    priors = None
+    if constraints.priors:
+        aligned = align_to_priors(graph, model, constraints)
+        model = aligned.model
+        priors = _weighted(constraints.priors, aligned)
+    freedom = _freedom(graph.lenses, model, constraints)
+    robust = not (constraints.start and constraints.start.has_tracks)
+
+    sample = _sampled(model)
+    start = with_points_at_minimum(sample, options.ba_loss_scale_px) if robust else sample
+    adjusted = adjust_jointly(start, options, freedom, robust=robust, priors=priors)
+    if adjusted is None:
+        return model
+    if model.is_metric.any() and freedom.frames.all() and not priors:
+        adjusted = _with_given_baselines(adjusted, model, freedom.mounts & model.rigs.is_given)
+    if sample is not model:
+        adjusted = retriangulated(replace(adjusted, points=model.points))
+    if constraints.start and not constraints.priors:
+        keeps_scale = bool(model.is_metric.any() or freedom.mounts.any())
+        adjusted = in_frame_of(model, adjusted, rotate=True, keeps_scale=keeps_scale)
+    return adjusted
+
+
+def _freedom(lenses: Lenses, model: Reconstruction, constraints: Constraints) -> Freedom:
+    """What was forced or refined, the lenses that nobody measured, and the mounts that we found.
+
+    COLMAP frees a kind of parameter in all free cameras or in none.
+    """
+    has_open_lens = np.any(model.estimated & LENS & ~lenses.forced, axis=1) | ~lenses.measured
+    free = model.estimated | lenses.forced
+    free |= lenses.refinable & LENS & has_open_lens[:, None]
+    is_free = free[:, ~MOUNT].any(axis=1)
+    rigs = model.rigs
+    mounts = ~rigs.is_given
+    mounts[rigs.mount_of_image] |= lenses.forced[model.camera_of_image][:, MOUNT].any(axis=1)
+    fixed = constraints.given if constraints.hold is Hold.FIXED else None
+    return Freedom(
+        frames=~fixed.is_placed if fixed else np.ones(len(model.origins), bool),
+        mounts=mounts & ~rigs.is_reference,
+        cameras=is_free,
+        focal_length=bool(free[:, FOCAL_LENGTH].any()),
+        extra_params=bool(free[:, DISTORTION].any()),
+        principal_point=bool(is_free.any() and free[is_free][:, PRINCIPAL_POINT].all()),
+    )
+
+
+def _weighted(priors: Priors, aligned: PriorAlignment) -> WeightedPriors | None:
+    """None with fewer than three, which COLMAP's bundle adjustment needs."""
+    images = np.flatnonzero(aligned.has_scale & ~aligned.far_off)
+    if len(images) < 3:
+        return None
+    assert priors.gains is not None and priors.holds_rotation is not None
+    positions = priors.positions.select(images)
+    gains = priors.gains[images]
+    return WeightedPriors(
+        images=images,
+        xyz=positions.xyz,
+        covariances=positions.covariances_under(aligned.noise) / gains[:, None, None],
+        loss_scale=positions.loss_scale * np.sqrt(gains.max()),
+        holds_rotations=bool(priors.holds_rotation[images].mean() > 0.5),
+    )
+
+
+def _with_given_baselines(
+    model: Reconstruction, given: Reconstruction, mounts: np.ndarray
+) -> Reconstruction:
+    """Scale the whole, until the offsets of the mounts in a mask add up as they did."""
+    before, after = (
+        np.linalg.norm(each.rigs.offsets[mounts], axis=1).sum() for each in (given, model)
+    )
+    if not after:
+        return model
+    scaled = model.moved([Similarity(before / after, np.eye(3), np.zeros(3))])
+    return replace(scaled, rigs=model.rigs.scaled(True, before / after))
+
+
+def _sampled(model: Reconstruction) -> Reconstruction:
+    """With only as many of its points as bundle adjustment should take."""
+    points = model.points
+    if len(points.observations) <= _ADJUSTMENT_BUDGET:
+        return model
+    quota = max(_ADJUSTMENT_BUDGET // int(model.registered.sum()), _MIN_ADJUSTED_TRACKS)
+    taken = covering_tracks(
+        points.track_lengths, model.image_of_observation, model.num_images, quota
+    )
+    return replace(model, points=points.keep_points(taken))

@@ -1,0 +1,1 @@
+"""The terms of the centres' cost, one a file. `optim/term.py` says what a term must offer."""

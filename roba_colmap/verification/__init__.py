@@ -1,0 +1,1 @@
+"""Which images of a result can be relied on."""

@@ -1,0 +1,101 @@
+"""Matches that speak against a model: strong pairs that it does not fit, and missing ones.
+
+The second test is that of Zach, Irschara and Bischof, "What can missing correspondences tell us
+about 3D structure and motion?", CVPR 2008.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..linalg.graphs import connected_components, spanning_forest, sparsify
+from ..matches.duplicate_structure.missing_matches import PRIOR_FOUND_SHARE, REFUTED_SHARE, Patches
+from ..matches.edge_weights import EdgeWeights
+from ..rotations.initialization import START_DEGREE
+from ..scene.observations import keypoint_of_observations
+from ..scene.verdicts import Doubts, Reason
+from ..scene.view_graph import MIN_THICK_MATCHES, ViewGraph
+from ..structure.rays import MAX_RAY_GAP_RAD, most_rays_meet
+from .case import Case
+
+# A fold joins its two sides by a light pair, and each cut costs a pass over the patches.
+_NUM_CUTS = 4
+
+_CONTRADICTED = Reason(
+    "undecided",
+    "strong pairs join it to the rest in another way than the model does",
+    "add photographs that show any repeated structure together with its surroundings",
+)
+_MISSING = Reason(
+    "undecided",
+    "the model puts it beside other images, yet most points that both should see are not matched",
+    "if two places look alike, add photographs that lead from one to the other, or map them apart",
+)
+
+
+def check_strong_pairs(case: Case) -> Doubts:
+    """The heaviest pairs that join all images should fit. One may be false, but hardly two."""
+    model = case.model
+    if not any(
+        np.any(each.num_matches >= MIN_THICK_MATCHES)
+        for each in case.fitted.rejections
+        if each.reason in ("contradicted", "inconsistent")
+    ):
+        return {}
+    graph = replace(case.matched, bearings=case.fitted.bearings)
+    distant = _are_among(graph, case.fitted.rejected("distant"))
+    graph = graph.select(
+        model.registered[graph.pairs].all(axis=1) & (graph.num_matches > 0) & ~distant
+    )
+    if not len(graph.pairs):
+        return {}
+    tree = graph.select(_heaviest_tree(graph.select(graph.covering_pairs), graph))
+    fits = most_rays_meet(tree, model.cam_from_world, model.centres, 2 * MAX_RAY_GAP_RAD)
+    contradicted = ~fits & (tree.num_matches >= MIN_THICK_MATCHES)
+    if np.count_nonzero(contradicted) < 2:
+        return {}
+    part = connected_components(graph.num_images, tree.pairs[~contradicted])
+    return {_CONTRADICTED: _outside_largest(part, model.registered)}
+
+
+def check_missing_matches(case: Case) -> Doubts:
+    """Across the lightest pairs of that tree, at which a fold would be joined."""
+    model = case.model
+    graph = case.own.select(~case.own.fitted.is_pure_rotation)
+    graph = graph.select(sparsify(graph.num_images, graph.pairs, graph.num_matches, START_DEGREE))
+    if len(graph.pairs) < 2:
+        return {}
+    origin = np.nanmedian(model.centres, axis=0)  # The patches are in single precision.
+    points = np.full(graph.bearings.shape, np.nan, np.float32)
+    points[keypoint_of_observations(model)] = (model.points.xyz - origin)[
+        model.points.point_of_observation
+    ]
+    patches = Patches.of(graph, model.cam_from_world, model.centres - origin, points)
+
+    tree = _heaviest_tree(graph, graph)
+    degree = np.bincount(graph.pairs[tree].ravel())
+    inner = tree[degree[graph.pairs[tree]].min(axis=1) > 1]  # One image alone is no fold.
+    refuted = np.zeros(graph.num_images, bool)
+    for cut in inner[-_NUM_CUTS:]:
+        part = connected_components(graph.num_images, graph.pairs[tree[tree != cut]])
+        side = part == part[graph.pairs[cut, 0]]
+        if patches.found_share(side, PRIOR_FOUND_SHARE) < REFUTED_SHARE:
+            refuted |= _outside_largest(side.astype(int), model.registered)
+    return {_MISSING: refuted}
+
+
+def _heaviest_tree(graph: ViewGraph, whole: ViewGraph) -> np.ndarray:
+    """Indices into the pairs of `whole`, the heaviest first. Names have no say in it."""
+    weights = EdgeWeights.of(replace(graph, capture_order=None)).of_pairs
+    tree = spanning_forest(graph.num_images, graph.pairs, weights)
+    return np.searchsorted(whole.pair_index, graph.pair_index[tree[np.argsort(-weights[tree])]])
+
+
+def _are_among(graph: ViewGraph, pairs: np.ndarray) -> np.ndarray:
+    """(pairs,) bool."""
+    factors = np.array([graph.num_images, 1])
+    return np.isin(graph.pairs @ factors, pairs @ factors)
+
+
+def _outside_largest(part: np.ndarray, registered: np.ndarray) -> np.ndarray:
+    return registered & (part != np.bincount(part, registered).argmax())

@@ -1,0 +1,126 @@
+"""Judge somebody else's model by solving its matches from nothing.
+
+Where the two differ and ours is confirmed, theirs is wrong. Where ours is in doubt, nobody knows.
+The share of the matches that fit is no guide, as a folded model explains more than the right one.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..linalg.poses import Poses
+from ..scene.reconstruction import Reconstruction
+from ..scene.verdicts import Reason, are_doubtful, combined
+from ..scene.view_graph import COVERING_DEGREE
+from .case import Judgement, Problem
+from .consensus import MAX_AGREEING_DEVIATION, Comparison, compare_models, poses_of
+from .own_result import judge_own_result
+from .resampling import Resampler
+
+# The opinion takes about this many tracks in all, but across each cut between these two numbers.
+_TRACK_BUDGET = 100_000
+_MIN_TRACKS = 300
+_MAX_TRACKS = 1000
+# Focal lengths that differ by more cannot both fit, even on a weak scene.
+_MAX_FOCAL_RATIO = 1.25
+
+_REMAP = "map the images again with roba-colmap mapper"
+_ELSEWHERE = Reason("wrong", "its matches put it elsewhere", _REMAP)
+_ROUGH = Reason("undecided", "its matches put it a little elsewhere", _REMAP)
+_APART = Reason(
+    "undecided",
+    "no reliable pair joins its part of the model to the rest",
+    "add photographs between these and the rest",
+)
+_OTHER_LENS = Reason("undecided", "its matches give its camera another focal length", _REMAP)
+_NO_PARALLAX = Reason(
+    "undecided",
+    "its matches show no parallax, so its position is a guess",
+    "add photographs from other places",
+)
+_UNMATCHED = Reason("undecided", "its matches do not place it", "match it to more images")
+
+
+def judge_by_second_opinion(problem: Problem, models: list[Reconstruction]) -> Judgement:
+    count = problem.graph.num_images
+    inside = np.any([model.registered for model in models], axis=0)
+    declared = _with_shared_cameras(problem.declared, models)
+    resampler = Resampler.of(problem.graph, declared, problem.constraints, COVERING_DEGREE)
+    num_tracks = int(np.clip(_TRACK_BUDGET // count, _MIN_TRACKS, _MAX_TRACKS))
+    copy = problem._replace(
+        graph=resampler.sample(num_tracks),
+        declared=resampler.model,
+        constraints=resampler.constraints,
+    )
+    found = Comparison.empty(count)
+    opinion = problem.solve(copy.graph, copy.declared, copy.constraints)
+    if opinion is None:
+        return Judgement({_UNMATCHED: inside}, found.angles_deg)
+
+    doubts = {
+        reason: resampler.restored(images)
+        for reason, images in judge_own_result(copy, opinion).doubts.items()
+    }
+    others = [
+        Poses(*map(resampler.restored, poses_of(each, problem.has_centres)))
+        for each in opinion.models
+    ]
+    is_apart = np.zeros(count, bool)
+    is_spread = np.zeros(count, bool)
+    for model in models:
+        own = poses_of(model, problem.has_centres)
+        is_spread |= _are_spread(own)
+        parts = [compare_models(own, other) for other in others]
+        parts.sort(key=lambda part: -np.count_nonzero(part.deviation <= MAX_AGREEING_DEVIATION))
+        for number, part in enumerate(parts):
+            found = found.updated(part)
+            is_apart |= np.isfinite(part.deviation) & (number > 0)
+
+    ratios = _focal_lengths_px(models) / resampler.restored(_focal_lengths_px(opinion.models))
+    is_wrong = (found.deviation > 1.0) & ~are_doubtful(doubts, count)
+    verdicts = combined(
+        {_ELSEWHERE: is_wrong, _UNMATCHED: inside & np.isnan(found.deviation), _APART: is_apart},
+        doubts,
+        {
+            _ROUGH: found.deviation > MAX_AGREEING_DEVIATION,
+            _NO_PARALLAX: is_spread & ~np.any([*map(_are_spread, others)], axis=0),
+            _OTHER_LENS: np.abs(np.log(ratios)) > np.log(_MAX_FOCAL_RATIO),
+        },
+    )
+    # Where the two agree, the difference is mostly the opinion's own error.
+    turns_deg = np.where(are_doubtful(verdicts, count), found.angles_deg, np.nan)
+    return Judgement(
+        verdicts,
+        turns_deg,
+        np.where((is_wrong & ~is_apart)[:, None], found.aligned.centres, np.nan),
+    )
+
+
+def _with_shared_cameras(declared: Reconstruction, models: list[Reconstruction]) -> Reconstruction:
+    """Exporters give each image a copy of one camera. Apart, each would have to find its lens."""
+    if len(declared.origins) < declared.num_images:  # In a rig, a camera is also a mount.
+        return declared
+    first: dict[tuple[float, ...], int] = {}
+    camera_of_image = declared.camera_of_image.copy()
+    for model in models:
+        for image in np.flatnonzero(model.registered).tolist():
+            before, after = declared.camera_of(image), model.camera_of(image)
+            key = (*before.size_px, *before.params, *after.params)
+            if not np.array_equal(before.params, after.params):
+                camera_of_image[image] = first.setdefault(key, camera_of_image[image])
+    return replace(declared, camera_of_image=camera_of_image)
+
+
+def _are_spread(poses: Poses) -> np.ndarray:
+    """(images,) bool: it is placed, and not all placed ones stand on one spot."""
+    placed = np.isfinite(poses.centres[:, 0])
+    return placed & (placed.any() and np.ptp(poses.centres[placed], axis=0).any())
+
+
+def _focal_lengths_px(models: list[Reconstruction]) -> np.ndarray:
+    """(images,) NaN for those in no model."""
+    focal_px = np.full(models[0].num_images, np.nan)
+    for model in models:
+        of_cameras = np.array([camera.lens.params[0] for camera in model.cameras])
+        focal_px[model.registered] = of_cameras[model.camera_of_image[model.registered]]
+    return focal_px

@@ -1,0 +1,75 @@
+"""One verification of the finished models."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..linalg.rotations import NUM_GAUGE_STEPS, angles_deg, restore_gauge
+from ..scene.diagnostics import Diagnostics, Result
+from ..scene.reconstruction import Reconstruction
+from ..scene.verdicts import are_doubtful, combined
+from ..support.stages import stage
+from .additions import warn_of_additions
+from .case import Judgement, Problem
+from .gaps import warn_of_open_gaps
+from .own_result import judge_own_result
+from .plausibility import NO_POINTS, check_own_points, check_plausibility
+from .priors import check_priors
+from .second_opinion import judge_by_second_opinion
+
+
+@stage("verify", "Verifying")
+def verify(problem: Problem, result: Result, *, is_own: bool) -> Diagnostics:
+    """A result `is_own` if the default method found it from nothing, as a second opinion would."""
+    graph, models, diagnostics = result
+    found = (
+        judge_own_result(problem, result) if is_own else judge_by_second_opinion(problem, models)
+    )
+    diagnostics = replace(
+        diagnostics,
+        doubts=_with_plausibility(found, problem, models).doubts,
+        uncertainty_deg=_raised_uncertainty_deg(result, found),
+    )
+    warn_of_open_gaps(graph, models[0].names, problem.constraints)
+    warn_of_additions(graph, models[0], problem.constraints)
+    return check_priors(graph, models, problem.constraints, diagnostics)
+
+
+@stage("verify", "Verifying")
+def judge_model(problem: Problem, model: Reconstruction) -> Judgement:
+    """Anybody's, as it stands."""
+    found = _with_plausibility(judge_by_second_opinion(problem, [model]), problem, [model])
+    return found._replace(doubts=combined(found.doubts, check_own_points(model)))
+
+
+def _with_plausibility(
+    found: Judgement, problem: Problem, models: list[Reconstruction]
+) -> Judgement:
+    declared = problem.declared
+    doubts = []
+    for model in models:
+        _, first_use = np.unique(model.camera_of_image, return_index=True)
+        originals = map(declared.camera_of, first_use.tolist())
+        measured = [
+            original.lens.measured and np.array_equal(camera.params, original.params)
+            for camera, original in zip(model.cameras, originals, strict=True)
+        ]
+        doubts.append(check_plausibility(model, np.array(measured)[model.camera_of_image]))
+    merged = dict(combined(*doubts, found.doubts))
+    if NO_POINTS in merged:  # The matches may confirm a pose that has lost its points.
+        merged[NO_POINTS] = merged[NO_POINTS] & are_doubtful(found.doubts, declared.num_images)
+    return found._replace(doubts=merged)
+
+
+def _raised_uncertainty_deg(result: Result, found: Judgement) -> np.ndarray:
+    """An error is at least as large as the disagreement between two sound ways of solving."""
+    refined = result.diagnostics.refined_cam_from_world
+    final = refined.copy()
+    labels = np.full(len(final), len(result.models))
+    for number, model in enumerate(result.models):
+        final[model.registered] = model.cam_from_world[model.registered]
+        labels[model.registered] = number
+    component = result.graph.component_of_frame[result.graph.frame_of_image]
+    labels = np.unique(labels * len(labels) + component, return_inverse=True)[1]
+    adjusted_deg = angles_deg(final, restore_gauge(refined, final, labels, NUM_GAUGE_STEPS))
+    return np.maximum(result.diagnostics.uncertainty_deg, np.fmax(adjusted_deg, found.turns_deg))

@@ -1,0 +1,155 @@
+"""The rules for a result of our own, each on a right result that is changed in one way."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scenes import make_scene, save
+from solved_scenes import doubted, solved, turned
+
+from roba_colmap.scene.verdicts import Reason
+from roba_colmap.verification.own_result import judge_own_result
+from roba_colmap.verification.verify import verify
+
+MOVES = "solved again"
+
+
+@pytest.fixture(scope="module")
+def right(tmp_path_factory):
+    return solved(save(make_scene(count=10), tmp_path_factory.mktemp("right")))
+
+
+def with_diagnostics(result, **changes):
+    return result._replace(diagnostics=replace(result.diagnostics, **changes))
+
+
+def weak(result):
+    return with_diagnostics(result, uncertainty_deg=np.full(10, 0.6))
+
+
+def with_model(result, model):
+    return result._replace(models=[model])
+
+
+def runs_of(problem, result):
+    """How often it is solved again. It must raise no doubt."""
+    runs = []
+
+    def solve(*arguments):
+        runs.append(problem.solve(*arguments))
+        return runs[-1]
+
+    assert doubted(judge_own_result(problem._replace(solve=solve), result).doubts, "") == []
+    return len(runs)
+
+
+def test_a_firm_model_is_not_solved_again(right):
+    assert runs_of(*right) == 0
+
+
+def test_one_run_that_moves_nothing_clears_an_uncertain_model(right):
+    problem, result = right
+    assert runs_of(problem, weak(result)) == 1
+
+
+def test_a_model_with_few_points_is_solved_again(right):
+    problem, result = right
+    (model,) = result.models
+    thin = replace(model, points=model.points.keep_points(np.arange(len(model.points)) < 80))
+    assert runs_of(problem, with_model(result, thin)) == 1
+
+
+@pytest.mark.parametrize(("is_estimated", "expected"), [(False, 0), (True, 1)])
+def test_a_lens_that_one_image_had_to_find_is_solved_again(is_estimated, expected, right):
+    problem, result = right
+    (model,) = result.models
+    model = replace(
+        model,
+        cameras=2 * model.cameras,
+        camera_of_image=np.array(9 * [0] + [1], np.int32),
+        estimated=np.array([8 * [True], 8 * [is_estimated]]),
+    )
+    assert runs_of(problem, with_model(result, model)) == expected
+
+
+@pytest.mark.parametrize(("angle_deg", "expected"), [(1.5, []), (2.5, [4])])
+def test_an_image_that_other_runs_put_elsewhere_is_doubted(angle_deg, expected, right):
+    problem, result = right
+    result = with_model(weak(result), turned(result.models[0], [4], angle_deg))
+    assert doubted(judge_own_result(problem, result).doubts, MOVES) == expected
+
+
+@pytest.mark.parametrize(("num_odd_runs", "expected"), [(1, 0), (2, 1)])
+def test_most_runs_must_move_an_image(num_odd_runs, expected, right):
+    problem, result = right
+    angles_deg = iter(num_odd_runs * [20.0] + 2 * [0.0])
+
+    def solve(*arguments):
+        run = problem.solve(*arguments)
+        return with_model(run, turned(run.models[0], [0], next(angles_deg)))
+
+    doubts = judge_own_result(problem._replace(solve=solve), weak(result)).doubts
+    assert len(doubted(doubts, MOVES)) == expected
+
+
+def test_runs_that_find_no_model_raise_no_doubt(right):
+    problem, result = right
+    assert runs_of(problem._replace(solve=lambda *_: None), weak(result)) == 3
+
+
+def test_the_stated_uncertainty_covers_what_other_runs_show(right):
+    problem, result = right
+    model = turned(result.models[0], [4], 5.0)
+    result = with_diagnostics(weak(result), refined_cam_from_world=model.cam_from_world)
+    found = verify(problem, with_model(result, model), is_own=True)
+    assert found.uncertainty_deg[4] == pytest.approx(5.0, abs=0.2)
+    assert np.delete(found.uncertainty_deg, 4).max() < 1.0
+
+
+def test_an_image_that_no_three_view_point_holds_is_doubted(right):
+    problem, result = right
+    (model,) = result.models
+    model = replace(model, points=model.points.keep_observations(model.image_of_observation != 9))
+    pairs = result.graph.pairs
+    graph = result.graph.select((pairs[:, 1] != 9) | (pairs[:, 0] == 8))
+    doubts = judge_own_result(problem, with_model(result, model)._replace(graph=graph)).doubts
+    assert doubted(doubts, "two other places") == [9]
+
+
+@pytest.mark.parametrize(("images", "expected"), [([0], []), ([2], [0, 1, 2])])
+def test_two_strong_pairs_contradict_a_model_but_one_may_be_false(
+    images, expected, right, monkeypatch
+):
+    problem, result = right
+    graph = result.graph.rejecting(np.isin(result.graph.pairs, images).any(axis=1), "contradicted")
+    result = with_model(result, turned(result.models[0], images, 40.0))._replace(graph=graph)
+    chain = problem.graph.select(np.diff(problem.graph.pairs)[:, 0] == 1)
+    monkeypatch.setattr("roba_colmap.verification.own_result.is_firm", lambda *_: True)
+    doubts = judge_own_result(problem._replace(graph=chain), result).doubts
+    assert doubted(doubts, "strong pairs") == expected
+
+
+def test_pairs_that_the_priors_put_far_apart_contradict_nothing(right, monkeypatch):
+    problem, result = right
+    graph = result.graph.rejecting(np.any(result.graph.pairs == 2, axis=1), "distant")
+    graph = graph.rejecting(np.all(graph.pairs == [0, 9], axis=1), "contradicted")
+    result = with_model(result, turned(result.models[0], [2], 40.0))._replace(graph=graph)
+    chain = problem.graph.select(np.diff(problem.graph.pairs)[:, 0] == 1)
+    monkeypatch.setattr("roba_colmap.verification.own_result.is_firm", lambda *_: True)
+    doubts = judge_own_result(problem._replace(graph=chain), result).doubts
+    assert doubted(doubts, "strong pairs") == []
+
+
+def test_a_guess_is_doubted(right):
+    problem, result = right
+    result = with_diagnostics(result, is_guess=np.arange(10) == 6)
+    assert doubted(judge_own_result(problem, result).doubts, "few matches hold it") == [6]
+
+
+@pytest.mark.parametrize(("count", "expected"), [(4, 4), (5, 10)])
+def test_no_image_is_safe_unless_a_clear_majority_is(count, expected, right):
+    problem, result = right
+    result = with_diagnostics(result, doubts={Reason("undecided", "any"): np.arange(10) < count})
+    doubts = judge_own_result(problem, result).doubts
+    assert len(doubted(doubts, "")) == expected
+    assert bool(doubted(doubts, "too much of its model")) == (expected == 10)
