@@ -18,54 +18,13 @@ from ..errors import OptionError, OutputError, RobaError
 from ..options import Method, Options, OutputType, Stage
 from ..support.messages import collect_warnings, logger, printable, warn
 from ..support.progress import activity, progress_bars
-from .translate import BOOLEANS, COMMANDS, Translation, translate
+from .evaluation import add_evaluation_commands
+from .parser import Parser, boolean
+from .translate import COMMANDS, Translation, translate
 
 _PROGRAM = "roba-colmap"
 _NOT_SOUND = 3  # The exit status of `check`.
 _DATABASE_HELP = "COLMAP database with verified matches; never changed"
-
-
-class _Parser(argparse.ArgumentParser):
-    """Takes no abbreviations, leaves defaults to the library, and fails in one line."""
-
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **kwargs)
-
-    def error(self, message: str) -> NoReturn:
-        raise OptionError(f"{message} (see {self.prog} --help)")
-
-    def path(self, name: str, metavar: str, help: str, *, required: bool = False) -> None:
-        self.add_argument(f"--{name}", type=_path, metavar=metavar, help=help, required=required)
-
-    def option(self, name: str, help: str) -> None:
-        """A number or boolean of `Options`."""
-        default = getattr(Options(), name)
-        kinds: dict[type, Any] = {bool: (_boolean, "{0,1}"), int: (int, "N"), float: (float, "X")}
-        kind, metavar = kinds[type(default)]
-        self.add_argument(
-            f"--{name}", type=kind, metavar=metavar, help=f"{help} (default: {default:g})"
-        )
-
-    def choice(self, name: str, help: str) -> None:
-        """A part of the calibration."""
-        self.add_argument(
-            f"--{name}",
-            type=lambda word: BOOLEANS.get(word.lower(), word),
-            metavar="{auto,0,1}",
-            help=f"{help} (default: auto, in a database where the matches call for it)",
-        )
-
-
-def _path(word: str) -> str:
-    if not word:
-        raise argparse.ArgumentTypeError("the path is empty")
-    return word
-
-
-def _boolean(word: str) -> bool:
-    if word.lower() not in BOOLEANS:
-        raise argparse.ArgumentTypeError(f"expected 0 or 1, not {word!r}")
-    return BOOLEANS[word.lower()]
 
 
 def _ids(word: str) -> tuple[int, ...]:
@@ -82,7 +41,7 @@ def _numbers(word: str) -> tuple[float, ...]:
         raise argparse.ArgumentTypeError(f"expected numbers such as 2,2,5, not {word!r}") from None
 
 
-def _add_check(parser: _Parser) -> None:
+def _add_check(parser: Parser) -> None:
     parser.epilog = f"It exits with 0 if every model is sound, and with {_NOT_SOUND} if not."
     parser.path("input_path", "MODEL", "a model, or a folder of numbered models", required=True)
     parser.path("database_path", "DB", "its database; without it, a fold can go unseen")
@@ -92,7 +51,7 @@ def _add_check(parser: _Parser) -> None:
     _add_runtime(parser)
 
 
-def _add_refine(parser: _Parser) -> None:
+def _add_refine(parser: Parser) -> None:
     parser.path("database_path", "DB", _DATABASE_HELP)
     parser.path(
         "input_path", "MODEL", "model to start from; without a database, its tracks are the matches"
@@ -106,7 +65,7 @@ def _add_refine(parser: _Parser) -> None:
     _add_pipeline(parser)
 
 
-def _add_mapper(parser: _Parser) -> None:
+def _add_mapper(parser: Parser) -> None:
     parser.epilog = (
         "The flags of COLMAP's mappers, such as --Mapper.* and --project_path, and those of GLOMAP "
         "work too. A warning lists any that have no effect here. The command pose_prior_mapper "
@@ -118,7 +77,7 @@ def _add_mapper(parser: _Parser) -> None:
     )
     parser.add_argument(
         "--fix_existing_frames",
-        type=_boolean,
+        type=boolean,
         metavar="{0,1}",
         help="keep that model's poses and cameras exactly (default: 0)",
     )
@@ -137,7 +96,7 @@ def _add_mapper(parser: _Parser) -> None:
     _add_pipeline(parser)
 
 
-def _add_pipeline(parser: _Parser) -> None:
+def _add_pipeline(parser: Parser) -> None:
     parser.path("image_path", "DIR", "folder of the photographs, to colour the points from")
     parser.add_argument(
         "--method",
@@ -180,19 +139,19 @@ def _add_pipeline(parser: _Parser) -> None:
     _add_runtime(parser)
 
 
-def _add_runtime(parser: _Parser) -> None:
+def _add_runtime(parser: Parser) -> None:
     parser.option("num_threads", "-1 uses every core")
     parser.option("random_seed", "-1 leaves the random choices unseeded")
     parser.option("progress", "show progress on a terminal")
     parser.option("verbose", "show COLMAP's log")
 
 
-def _build_parser() -> _Parser:
-    parser = _Parser(prog=_PROGRAM, description="Rotation-only bundle adjustment for COLMAP.")
+def _build_parser() -> Parser:
+    parser = Parser(prog=_PROGRAM, description="Rotation-only bundle adjustment for COLMAP.")
     parser.add_argument("--version", action="version", version=f"{_PROGRAM} {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str) -> _Parser:
+    def command(name: str, summary: str) -> Parser:
         return commands.add_parser(
             name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
         )
@@ -200,16 +159,7 @@ def _build_parser() -> _Parser:
     _add_check(command("check", "say whether a finished model is right, and change nothing"))
     _add_refine(command("refine", "refine the rotations of a database, a model or both"))
     _add_mapper(command("mapper", "reconstruct a database's images, in place of COLMAP's mapper"))
-    compare = command("compare", "compare the poses of two models, by image name")
-    compare.path("input_path1", "MODEL", "a model; its translations may be NaN", required=True)
-    compare.path("input_path2", "MODEL", "another model", required=True)
-    compare.path("database_path", "DB", "also score both models on these matches")
-    compare.path(
-        "output_path",
-        "DIR",
-        "folder for comparison.json, and comparison.png if matplotlib is there",
-    )
-    compare.path("plot_path", "FILE", "draw the figure here instead, as .png, .pdf or .svg")
+    add_evaluation_commands(command)
     demo = command("demo", "run the whole job on a simulated scene, beside COLMAP's averaging")
     demo.path("output_path", "OUT", "keep the model, the scene and a figure in this folder")
     _add_runtime(demo)
@@ -227,8 +177,8 @@ def _run(arguments: dict[str, Any]) -> Any:
         module = import_module(f"..api.{command}", __package__)
     if command == "check":
         return module.check(**arguments, options=options)
-    if command == "compare":
-        return module.compare(**arguments)
+    if command in ("compare", "evaluate"):
+        return getattr(module, command)(**arguments)
     if command == "compile":
         return module.compile_kernels(options)
     if command == "demo":

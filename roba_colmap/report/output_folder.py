@@ -19,6 +19,7 @@ from ..errors import OutputError
 from ..io.folders import check_writable, free_name, reserved, staged, was_interrupted
 from ..io.inputs import Inputs
 from ..io.model_folder import MODEL_FILES, check_text_output, holds_model, locate_model, stage_model
+from ..io.poses import locate_poses
 from ..io.rig_files import knows_rigs, needs_rig_files
 from ..io.source import Source
 from ..options import OutputType, Stage
@@ -68,7 +69,8 @@ def prepare(
     folders. An output that is named like the input model is that model's folder too.
     """
     _check_and_mend(output, numbered)
-    model, reference = (path and locate_model(path) for path in (inputs.model, inputs.reference))
+    model = inputs.model and locate_model(inputs.model)
+    reference = inputs.reference and locate_poses(inputs.reference)
     if model and model != inputs.model and _is_same_folder(output, inputs.model):
         output = model
         _check_and_mend(output, numbered)
