@@ -120,7 +120,8 @@ def _judge(
     reasons = reason_of_images(found.doubts, model.num_images)
     if sum(reason.verdict == "wrong" for reason in reasons) > _MAX_WRONG_SHARE * len(reasons):
         warn(f"{folder}: hardly any image agrees with the matches; is this the model's database?")
-    return model, reasons, found.better_centres if _has_positions(model) else None
+    better = found.better_poses if _has_positions(model) else None
+    return model, reasons, better.centres if better else None
 
 
 def _has_positions(model: Reconstruction) -> bool:

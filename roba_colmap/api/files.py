@@ -1,26 +1,32 @@
-"""Run the pipeline from files to files, which `refine` and `mapper` both do."""
+"""Run the pipeline from files to files, which `refine`, `mapper` and `merge` all do."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..errors import OptionError
 from ..evaluation.alignment import Reference
+from ..io.database_copy import check_copy, check_matches_are_stored
 from ..io.inputs import Inputs
 from ..io.model_folder import read_model
 from ..io.photos import check_image_path, color
+from ..io.priors import with_origin
 from ..io.read import read_for_adding, read_for_mapping, read_for_refining
+from ..io.read_parts import read_for_merging
 from ..io.source import Source
 from ..options import Options, OutputType, Stage, StrPath, check_choice
+from ..pipeline.findings import write_cleaned_copy
 from ..pipeline.job import running
 from ..pipeline.reconstruct import reconstruct
 from ..pipeline.view_graph_step import clean_matches, view_graph_of
 from ..report.build import build_report
+from ..report.earlier import stored_origin_wgs84
 from ..report.figure_file import check_plot_path
 from ..report.format import Report
 from ..report.output_folder import check_fit_to_replace, check_output_type, laid_out, prepare, write
 from ..report.plots import plot_report
 from ..report.provenance import provenance
 from ..scene.constraints import Constraints, Hold, ModelLimits
+from ..scene.diagnostics import Result
 from ..scene.points import NO_POINTS
 from ..scene.valid_points import without_points_behind
 from ..support.stages import stage
@@ -32,6 +38,7 @@ class Output:
     output_type: OutputType
     plot_path: StrPath | None
     limits: ModelLimits | None = None  # With them, even the first model goes into a sub-folder.
+    database: StrPath | None = None  # For a cleaned copy of the input's.
 
 
 def run_on_files(
@@ -48,12 +55,19 @@ def run_on_files(
         )
         if output.plot_path is not None:
             check_plot_path(Path(output.plot_path))
+        if output.database is not None:
+            check_copy(inputs.database, Path(output.database))
         if inputs.photos is not None:
             check_image_path(inputs.photos)
         source, constraints = read(inputs, job.options, hold)
         constraints = replace(
-            constraints, limits=output.limits or ModelLimits(), omits_guesses=hold is not Hold.START
+            _in_stored_frame(constraints),
+            limits=output.limits or ModelLimits(),
+            omits_guesses=hold is not Hold.START,
         )
+        destination = replace(destination, tidies_up=hold is Hold.START or not constraints.given)
+        if output.database is not None:
+            check_matches_are_stored(source, inputs.database)
         model = constraints.start or source.reconstruction.unposed()
         reference = Reference(inputs.reference, model.names) if inputs.reference else None
         check_output_type(destination, source, constraints, stop_after)
@@ -80,9 +94,17 @@ def run_on_files(
                     fields,
                     reference,
                 )
-            if destination.in_place:
+            if destination.in_place and not destination.numbered:
                 check_fit_to_replace(destination.folder, report, old.registered if old else True)
             write(destination, layout, source, report)
+        if output.database is not None:
+            with stage("write", "Writing"):
+                write_cleaned_copy(
+                    inputs.database,
+                    Path(output.database),
+                    source,
+                    Result(graph, models, diagnostics),
+                )
         if output.plot_path is not None:
             plot_report(report, models[0], constraints.gravity, Path(output.plot_path))
         return report
@@ -91,6 +113,9 @@ def run_on_files(
 @stage("read", "Reading")
 def read(inputs: Inputs, options: Options, hold: Hold = Hold.START) -> tuple[Source, Constraints]:
     database, path, image_list = inputs.database, inputs.model, inputs.image_list
+    if inputs.parts:
+        models = {folder: read_model(folder) for folder in inputs.parts}
+        return read_for_merging(models, database, options, clean_matches)
     if path is not None and hold is Hold.START:
         return read_for_refining(
             read_model(path), path, database, image_list, options, clean_matches
@@ -102,6 +127,18 @@ def read(inputs: Inputs, options: Options, hold: Hold = Hold.START) -> tuple[Sou
     return read_for_adding(
         read_model(path), path, database, image_list, options, clean_matches, hold
     )
+
+
+def _in_stored_frame(constraints: Constraints) -> Constraints:
+    """A model that we have georeferenced keeps its origin."""
+    if constraints.given is None:
+        return constraints
+    num_images = int(constraints.given.registered.sum())
+    origin = stored_origin_wgs84(Path(constraints.given_label), num_images)
+    if origin is None:
+        return constraints
+    priors = constraints.priors and with_origin(constraints.priors, origin)
+    return replace(constraints, priors=priors, origin_wgs84=origin)
 
 
 def refuse_priors(options: Options, what: str) -> None:

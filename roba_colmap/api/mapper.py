@@ -27,6 +27,7 @@ def mapper(
     image_list_path: StrPath | None = None,
     reference_path: StrPath | None = None,
     plot_path: StrPath | None = None,
+    output_database_path: StrPath | None = None,
     options: Options | None = None,
 ) -> Report:
     """Reconstruct a database's images, with bundle adjustment, in place of COLMAP's mapper.
@@ -44,6 +45,8 @@ def mapper(
         image_list_path: A text file that names the images to use, one on each line.
         reference_path: A model to measure the rotations against, before and after.
         plot_path: Where to draw a figure. It needs the extra `plot`.
+        output_database_path: A file for a copy of the database, without the false pairs and static
+            matches, and with the cameras that were found.
         options: How to refine.
 
     Raises:
@@ -61,6 +64,7 @@ def mapper(
         image_list_path=image_list_path,
         reference_path=reference_path,
         plot_path=plot_path,
+        output_database_path=output_database_path,
         options=options,
     )
 
@@ -78,6 +82,7 @@ def run_mapper(
     image_list_path: StrPath | None = None,
     reference_path: StrPath | None = None,
     plot_path: StrPath | None = None,
+    output_database_path: StrPath | None = None,
     options: Options | None = None,
     stop_after: Stage = "bundle_adjustment",
     project_path: StrPath | None = None,
@@ -92,7 +97,6 @@ def run_mapper(
     if fix_existing_frames and inputs.model is None:
         warn("fix_existing_frames has no effect without input_path")
     hold = Hold.FIXED if fix_existing_frames else Hold.GUIDE
-    output = Output(
-        Path(output_path), output_type, plot_path, limits if inputs.model is None else None
-    )
+    wanted = limits if inputs.model is None else None
+    output = Output(Path(output_path), output_type, plot_path, wanted, output_database_path)
     return run_on_files(inputs, output, hold, stop_after, options)

@@ -5,9 +5,10 @@ from pathlib import Path
 
 import pycolmap
 
+from ..errors import OptionError
 from ..io.database import DatabaseSource
 from ..io.inputs import Inputs
-from ..io.pycolmap_objects import from_reconstruction, update_reconstruction
+from ..io.pycolmap_objects import from_reconstruction, replace_points, update_reconstruction
 from ..io.read import read_for_refining
 from ..io.records import blaming
 from ..options import Options, OutputType, Stage, StrPath
@@ -19,6 +20,7 @@ from ..report.format import Report
 from ..report.provenance import provenance
 from ..scene.constraints import Hold
 from ..scene.points import NO_POINTS
+from ..structure.positions import inliers_for_points, with_new_tracks
 from ..support.stages import stage
 from .files import Output, refuse_priors, run_on_files
 
@@ -36,6 +38,7 @@ def refine(
     image_list_path: StrPath | None = None,
     reference_path: StrPath | None = None,
     plot_path: StrPath | None = None,
+    output_database_path: StrPath | None = None,
     options: Options | None = None,
 ) -> Report:
     """Refine the rotations of a database, a model or both, and write a model and `report.json`.
@@ -45,7 +48,7 @@ def refine(
         database_path: A COLMAP database, by its path or as an open `pycolmap.Database`. It gives
             the matches, and is never changed.
         input_path: A COLMAP model. It gives the first rotations and the intrinsics, and without
-            a database the matches too.
+            a database the matches too. What the matches prove wrong is solved again.
         image_path: The folder of the photographs, to colour the points from.
         stop_after: `triangulation` also fits positions and points with the rotations fixed, and
             `bundle_adjustment` then frees them.
@@ -53,6 +56,8 @@ def refine(
         image_list_path: A text file that names the images to use, one on each line.
         reference_path: A model to measure the rotations against, before and after.
         plot_path: Where to draw a figure. It needs the extra `plot`.
+        output_database_path: A file for a copy of the database, without the false pairs and static
+            matches, and with the cameras that were found.
         options: How to refine.
 
     Raises:
@@ -60,7 +65,7 @@ def refine(
     """
     reference_path = reference_path or None
     inputs = Inputs.of(database_path, input_path, image_path, image_list_path, reference_path)
-    output = Output(Path(output_path), output_type, plot_path)
+    output = Output(Path(output_path), output_type, plot_path, None, output_database_path)
     return run_on_files(inputs, output, Hold.START, stop_after, options)
 
 
@@ -68,6 +73,8 @@ def refine_rotations(
     reconstruction: pycolmap.Reconstruction,
     database_path: DatabaseSource | None = None,
     options: Options | None = None,
+    *,
+    rebuild_tracks: bool = False,
 ) -> Report:
     """Refine the rotations of a reconstruction in place.
 
@@ -80,12 +87,16 @@ def refine_rotations(
         database_path: Where the matches come from: a path or an open `pycolmap.Database`. Without
             it, they come from the reconstruction's tracks.
         options: How to refine.
+        rebuild_tracks: Whether to replace its points by tracks of the database's matches that fit
+            the rotations. These have no positions yet, so positioning must follow.
 
     Raises:
         RobaError: For bad options or bad input. The reconstruction is then unchanged.
     """
     with running(options, "rotations") as job:
         refuse_priors(job.options, "refine_rotations")
+        if rebuild_tracks and database_path is None:
+            raise OptionError("rebuild_tracks needs database_path")
         with stage("read", "Reading"):
             with blaming(_LIVE):
                 given = from_reconstruction(reconstruction)
@@ -101,7 +112,11 @@ def refine_rotations(
         report = build_report(
             source, graph, {".": model}, constraints, diagnostics, job.options, None, fields
         )
-        update_reconstruction(
-            reconstruction, source.model_of(replace(model, points=NO_POINTS)), given
-        )
+        model = replace(model, points=NO_POINTS)
+        if rebuild_tracks:
+            model, _ = with_new_tracks(inliers_for_points(graph, model.cam_from_world), model)
+        refined = source.model_of(model)
+        update_reconstruction(reconstruction, refined, given)
+        if rebuild_tracks:
+            replace_points(reconstruction, refined)
         return report

@@ -19,13 +19,12 @@ def with_freedom(
         return np.bincount(model.camera_of_image, mounts[model.rigs.mount_of_image]) > 0
 
     exists = lenses.exists | np.outer(cameras_on(~model.rigs.is_reference), MOUNT)
-    is_new = ~np.broadcast_to(constraints.given_cameras, len(lenses))
-    # More images may still improve a given lens, but the rest of that camera stays as it is.
-    automatic = _where(options, "auto") & (is_new[:, None] | (LENS & (not constraints.start)))
+    # Where the poses are found anew, so are the cameras.
+    is_trusted = constraints.hold in (Hold.START, Hold.FIXED)
+    is_new = ~np.broadcast_to(constraints.given_cameras & is_trusted, len(lenses))
+    automatic = _where(options, "auto") & is_new[:, None]
     may_change = exists & ~np.outer(constraints.constant_cameras, ~MOUNT)
-    if (
-        constraints.hold is Hold.FIXED
-    ):  # Fixed poses only fit the cameras that they were found with.
+    if constraints.hold is Hold.FIXED:  # Its poses only fit the cameras that they were found with.
         may_change &= is_new[:, None]
     forced = may_change & _where(options, True)
     refinable = forced | (may_change & automatic)

@@ -25,6 +25,9 @@ from .translate import COMMANDS, Translation, translate
 _PROGRAM = "roba-colmap"
 _NOT_SOUND = 3  # The exit status of `check`.
 _DATABASE_HELP = "COLMAP database with verified matches; never changed"
+_IMAGES_HELP = "folder of the photographs, to colour the points from"
+_REFERENCE_HELP = "show the errors against this model, before and after"
+_PLOT_HELP = "draw a figure, as .png, .pdf or .svg; needs matplotlib"
 
 
 def _ids(word: str) -> tuple[int, ...]:
@@ -96,8 +99,56 @@ def _add_mapper(parser: Parser) -> None:
     _add_pipeline(parser)
 
 
+def _add_merge(parser: Parser) -> None:
+    parser.add_argument(
+        "--input_path",
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="MODELS",
+        help="a folder of numbered models, or several models",
+    )
+    parser.path(
+        "output_path", "OUT", "folder for the models 0, 1, ... and report.json", required=True
+    )
+    parser.path("image_path", "DIR", _IMAGES_HELP)
+    parser.path("reference_path", "MODEL", _REFERENCE_HELP)
+    parser.path("plot_path", "FILE", _PLOT_HELP)
+    _add_merging(parser)
+
+
+def _add_model_merger(parser: Parser) -> None:
+    parser.path("input_path1", "MODEL", "a model", required=True)
+    parser.path("input_path2", "MODEL", "the model whose world frame stays", required=True)
+    parser.path("output_path", "OUT", "folder for the model and report.json", required=True)
+    parser.add_argument(
+        "--max_reproj_error", type=float, metavar="X", help="COLMAP's flag; it has no effect here"
+    )
+    _add_merging(parser)
+
+
+def _add_merging(parser: Parser) -> None:
+    parser.path("database_path", "DB", "their database; without it, only shared images join them")
+    parser.choice("refine_intrinsics", "refine focal lengths and distortion")
+    parser.option("use_prior_position", "fit the models to the database's positions, such as GPS")
+    parser.option("min_num_matches", "ignore pairs with fewer matches")
+    _add_output_type(parser)
+    _add_runtime(parser)
+
+
+def _add_output_type(parser: Parser) -> None:
+    parser.add_argument(
+        "--output_type", type=str.upper, choices=get_args(OutputType), help="default: BIN"
+    )
+
+
 def _add_pipeline(parser: Parser) -> None:
-    parser.path("image_path", "DIR", "folder of the photographs, to colour the points from")
+    parser.path(
+        "output_database_path",
+        "DB",
+        "write a copy of the database without false matches, and with the cameras found",
+    )
+    parser.path("image_path", "DIR", _IMAGES_HELP)
     parser.add_argument(
         "--method",
         choices=get_args(Method),
@@ -112,12 +163,10 @@ def _add_pipeline(parser: Parser) -> None:
     parser.add_argument(
         "--constant_camera_ids", type=_ids, metavar="ID,ID", help="never refine these cameras"
     )
-    parser.add_argument(
-        "--output_type", type=str.upper, choices=get_args(OutputType), help="default: BIN"
-    )
+    _add_output_type(parser)
     parser.path("image_list_path", "FILE", "use only these images, one name on each line")
-    parser.path("reference_path", "MODEL", "show the errors against this model, before and after")
-    parser.path("plot_path", "FILE", "draw a figure, as .png, .pdf or .svg; needs matplotlib")
+    parser.path("reference_path", "MODEL", _REFERENCE_HELP)
+    parser.path("plot_path", "FILE", _PLOT_HELP)
     parser.option("use_triplets", "end method robust with points that three or more images see")
     parser.option("use_gravity", "also fit the gravity in the database's pose priors")
     parser.option("use_prior_position", "fit the model to the database's positions, such as GPS")
@@ -157,8 +206,10 @@ def _build_parser() -> Parser:
         )
 
     _add_check(command("check", "say whether a finished model is right, and change nothing"))
-    _add_refine(command("refine", "refine the rotations of a database, a model or both"))
+    _add_refine(command("refine", "refine a database's rotations, or refine and repair a model"))
     _add_mapper(command("mapper", "reconstruct a database's images, in place of COLMAP's mapper"))
+    _add_merge(command("merge", "join the models of one scene, and add the images that they lack"))
+    _add_model_merger(command("model_merger", "merge two models, in place of COLMAP's command"))
     add_evaluation_commands(command)
     demo = command("demo", "run the whole job on a simulated scene, beside COLMAP's averaging")
     demo.path("output_path", "OUT", "keep the model, the scene and a figure in this folder")
@@ -174,7 +225,7 @@ def _run(arguments: dict[str, Any]) -> Any:
         **{f.name: arguments.pop(f.name) for f in fields(Options) if f.name in arguments}
     )
     with progress_bars(options.progress), activity("Loading"):
-        module = import_module(f"..api.{command}", __package__)
+        module = import_module(f"..api.{command.replace('model_merger', 'merge')}", __package__)
     if command == "check":
         return module.check(**arguments, options=options)
     if command in ("compare", "evaluate"):
@@ -183,6 +234,12 @@ def _run(arguments: dict[str, Any]) -> Any:
         return module.compile_kernels(options)
     if command == "demo":
         return module.run_demo(arguments.get("output_path"), options)
+    if command == "merge":
+        return module.merge(**arguments, options=options)
+    if command == "model_merger":
+        if arguments.pop("max_reproj_error", None) is not None:
+            warn("--max_reproj_error has no effect here, as the matches verify a join")
+        return module.merge_two(**arguments, options=options)
     if command == "mapper":
         return module.run_mapper(**arguments, options=options)
     return module.refine(**arguments, options=options)

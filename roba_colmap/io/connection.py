@@ -15,6 +15,7 @@ from typing import Any, Protocol, TypeVar
 from urllib.parse import quote
 
 from ..errors import InputError
+from .folders import trace_of
 from .records import blaming
 from .sqlite_child import connect
 from .sqlite_process import ChildConnection, endangers_locks
@@ -69,14 +70,7 @@ def _read_undisturbed(path: Path, read: Callable[[Connection], Result]) -> Resul
 
 
 def _traces_of_writers(path: Path) -> list[tuple[int, int, int] | None]:
-    traces: list[tuple[int, int, int] | None] = []
-    for suffix in ("", "-wal", "-shm"):
-        try:
-            status = os.stat(f"{path}{suffix}")
-            traces.append((status.st_ino, status.st_size, status.st_mtime_ns))
-        except FileNotFoundError:
-            traces.append(None)
-    return traces
+    return [trace_of(Path(f"{path}{suffix}")) for suffix in ("", "-wal", "-shm")]
 
 
 def _connect(path: Path) -> tuple[Connection, bool]:

@@ -38,8 +38,8 @@ class FileTables:
         self._connection = connection
         filled = (table for table in _PAIR_TABLES if self._has_rows(table))
         present = (table for table in _PAIR_TABLES if columns_of(connection, table))
-        self._pair_table = next(filled, None) or next(present, _PAIR_TABLES[0])
-        for table in ("cameras", "images", "keypoints", self._pair_table):
+        self.pair_table = next(filled, None) or next(present, _PAIR_TABLES[0])
+        for table in ("cameras", "images", "keypoints", self.pair_table):
             if not columns_of(connection, table):
                 raise ValueError(f"not a COLMAP database: it has no table {table}")
 
@@ -63,7 +63,7 @@ class FileTables:
                 yield image_id, np.frombuffer(blob, np.float32).reshape(rows, cols)
 
     def pairs(self) -> Iterator[tuple[int, int, int, bytes]]:
-        return self._select(self._pair_table, "pair_id rows config", "data")
+        return self._select(self.pair_table, "pair_id rows config", "data")
 
     def raw_matches(self, pair_id: int) -> bytes:
         if not self._has_raw_table:
@@ -76,9 +76,9 @@ class FileTables:
         return {"pair_id", "data"} <= columns_of(self._connection, "matches")
 
     def geometries(self) -> Iterator[tuple[int, StoredGeometry]]:
-        present = columns_of(self._connection, self._pair_table)
+        present = columns_of(self._connection, self.pair_table)
         blobs = " ".join(name if name in present else "NULL" for name in _GEOMETRY_COLUMNS)
-        rows = self._select(self._pair_table, "pair_id config", blobs)
+        rows = self._select(self.pair_table, "pair_id config", blobs)
         for pair_id, config, *matrices, qvec, tvec, camera1, camera2 in rows:
             pose = qvec and tvec and qvec + tvec
             cameras = _camera(camera1), _camera(camera2)
@@ -114,7 +114,7 @@ class FileTables:
                     yield image_id, StoredPosition(_numbers(position, 3), matrix, system)
 
     def has_pairs(self) -> bool:
-        return self._has_rows(self._pair_table)
+        return self._has_rows(self.pair_table)
 
     def has_raw_matches(self) -> bool:
         return self._has_rows("matches")

@@ -101,6 +101,15 @@ def replacing(folder: Path, outdated: Collection[str] = ()) -> Iterator[Path]:
         yield new
 
 
+def trace_of(path: Path) -> tuple[int, int, int] | None:
+    """What writing the file changes. None if there is no such file."""
+    try:
+        status = path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
 def free_name(folder: Path, stem: str, suffix: str = "", *, taken: Collection[str] = ()) -> str:
     """That name, or else the first free one with a number after its stem."""
     names = (f"{stem}{f'-{number}' if number > 1 else ''}{suffix}" for number in count(1))

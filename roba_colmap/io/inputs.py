@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Any
 
 from ..options import StrPath
 from .database import DatabaseSource
@@ -17,8 +18,13 @@ class Inputs:
     image_list: Path | None = None
     reference: Path | None = None
     project: Path | None = None  # The command line has read it already.
+    parts: tuple[Path, ...] = ()  # The models to merge. The first one's world frame stays.
 
     @staticmethod
     def of(database: DatabaseSource | None, *paths: StrPath | None) -> Inputs:
         """From the fields in their order."""
-        return Inputs(database, *(None if path is None else Path(path) for path in paths))
+        names = (field.name for field in fields(Inputs)[1:])
+        given: dict[str, Any] = {
+            name: Path(path) for name, path in zip(names, paths, strict=False) if path is not None
+        }
+        return Inputs(database, **given)

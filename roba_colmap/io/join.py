@@ -9,6 +9,7 @@ import numpy as np
 import pycolmap
 
 from ..errors import InputError
+from ..scene.observations import SAME_PX
 from ..support.messages import listing, warn
 from .agreement import count_disagreeing_pairs
 from .matches import Matches
@@ -18,7 +19,6 @@ from .pixel_scale import rescaled_by
 from .quarter_turns import is_sideways, turn_camera, turn_direction, turn_pixels, turns_by_poses
 
 _NUM_SAMPLES = 16
-_SAME_PX = 0.05  # Text files may round to six digits.
 _MAX_DISTORTION = 0.15  # Undistortion moves a typical keypoint by less, in image sizes.
 
 
@@ -140,7 +140,7 @@ def _turn_by_order(
     count = len(points2D)
     if count == len(keypoints) >= _NUM_SAMPLES:
         rows = np.linspace(0, count - 1, _NUM_SAMPLES).astype(int)
-        if np.abs(points2D[rows] - keypoints[rows]).max() <= _SAME_PX:
+        if np.abs(points2D[rows] - keypoints[rows]).max() <= SAME_PX:
             return 0
         shifts = []
         for turn in range(4):
@@ -183,7 +183,7 @@ def _in_model_pixels(
     rows = np.linspace(0, count - 1, min(count, _NUM_SAMPLES)).astype(int)
     samples = points2D[rows]
     if count == len(keypoints):  # COLMAP keeps their order when it undistorts.
-        if np.allclose(samples, keypoints[rows], rtol=0.0, atol=_SAME_PX):
+        if np.allclose(samples, keypoints[rows], rtol=0.0, atol=SAME_PX):
             if resized and _is_rescaled(target, source, scale):
                 raise rescaled_by(f"camera {target.camera_id}", scale)
             return keypoints
@@ -197,7 +197,7 @@ def _in_model_pixels(
         return keypoints * scale if same_shape and not lost_distortion else None
     if lost_distortion and count:
         gaps = np.abs(samples[:, None] - keypoints).max(axis=2).min(axis=1)
-        if np.median(gaps) <= _SAME_PX:
+        if np.median(gaps) <= SAME_PX:
             return keypoints
         if has_tracks():  # Its points may have been undistorted to the very same size.
             return None

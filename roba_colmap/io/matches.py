@@ -82,3 +82,8 @@ class Matches:
     def keypoint_offsets(self) -> np.ndarray:
         """(images + 1,) int64: where each image starts if all keypoints are put in a row."""
         return np.cumsum([0, *map(len, self.keypoints)], dtype=np.int64)
+
+
+NO_MATCHES = Matches(
+    [], [], np.empty((0, 2), np.int32), np.empty((0, 2), np.int64), np.empty((0, 2), np.uint32)
+)

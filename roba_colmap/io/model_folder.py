@@ -8,7 +8,7 @@ from ..errors import InputError, OutputError
 from ..options import OutputType
 from ..support.messages import listing, warn
 from .assembly import assemble
-from .folders import replacing, was_interrupted
+from .folders import replacing, trace_of, was_interrupted
 from .locks import reading_whole
 from .mending import with_fitting_poses, with_fitting_tracks
 from .model import Model
@@ -71,7 +71,9 @@ def locate_model(path: Path) -> Path:
                 if was_interrupted(path)
                 else "no COLMAP model there: it needs cameras and images, both .bin or both .txt"
             )
-        largest = max(found, key=_count_images) if len(found) > 1 else found[0]
+        largest = (
+            max(found, key=lambda sub: len(image_names_in(sub))) if len(found) > 1 else found[0]
+        )
     warn(f"{path} is not a model itself; using the largest in it, {largest}")
     return largest
 
@@ -88,8 +90,15 @@ def locate_models(path: Path) -> list[Path]:
     return sorted(numbered, key=lambda folder: int(folder.name)) or [locate_model(path)]
 
 
-def _count_images(folder: Path) -> int:
-    return len(_read_parts(folder, _format_of(folder) or ".bin", ["images"]).images)
+def image_names_in(folder: Path) -> list[str]:
+    with blaming(folder):
+        records = _read_parts(folder, _format_of(folder) or ".bin", ["images"])
+    return [image.name for image in records.images.values()]
+
+
+def state_of(folder: Path) -> list[tuple[int, int, int] | None]:
+    """It differs once anybody has written a model there."""
+    return [trace_of(folder / name) for name in MODEL_FILES]
 
 
 def _read_parts(folder: Path, suffix: str, parts: tuple[str, ...] | list[str]) -> Records:

@@ -1,6 +1,6 @@
 """From the positions that a database stores to priors in metres, with what is unusable named."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,7 @@ _MAX_GPS_RADIUS_SHARE = 0.01
 # A prior that is more radii from the others is wrong, and as the origin would tilt the frame.
 _MAX_ORIGIN_RADII = 10.0
 
+_WGS84 = pycolmap.GPSTransform(pycolmap.GPSTransformEllipsoid.WGS84)
 _System = pycolmap.PosePriorCoordinateSystem
 _MAX_COORDINATE_M = 1e9  # Far beyond the Earth, so it is a placeholder or damage.
 _MAX_CONDITION = 1e12  # A covariance beyond this is singular but for rounding.
@@ -34,10 +35,10 @@ def stored_positions(model: Model, database: Model) -> dict[int, StoredPosition]
     return {index: stored[i] for index, i in sorted(theirs.items()) if i in stored}
 
 
-def position_priors(
-    names: list[str], stored: Mapping[int, StoredPosition], source: Path, options: Options
-) -> Priors | None:
-    """None if no receiver had a fix."""
+def position_priors(model: Model, database: Model, source: Path, options: Options) -> Priors | None:
+    """Of the model's images. None if no receiver had a fix."""
+    names = list(model.names.values())
+    stored = stored_positions(model, database)
     xyz = np.full((len(names), 3), np.nan)
     covariances = np.full((len(names), 3, 3), np.nan)
     systems = np.full(len(names), int(_System.UNDEFINED))
@@ -47,7 +48,7 @@ def position_priors(
     def named(images: np.ndarray) -> str:
         return listing([names[index] for index in np.flatnonzero(images)])
 
-    known = np.all(np.abs(xyz) < _MAX_COORDINATE_M, axis=1)
+    known, has_height = _are_known(xyz)
     if not known.any():
         cause = "it has no position priors for these images, or only NaN"
         if stored:
@@ -86,12 +87,44 @@ def position_priors(
         )
     covariances[singular | ~known] = np.nan
     scale = options.prior_position_loss_scale
+    if np.any(known & ~has_height):
+        warn(f"{source}: only the horizontal positions of {named(known & ~has_height)} are known")
+    xyz = _with_heights(xyz)
     if not is_wgs84:
-        return Priors(MeasuredPositions(xyz, covariances, scale), source)
-    enu, origin = _east_north_up(xyz)
-    can_swap = np.abs(xyz[known, 1]).max() <= 90
-    swapped = _east_north_up(xyz[:, [1, 0, 2]])[0] if can_swap else None
-    return Priors(MeasuredPositions(enu, covariances, scale), source, origin, swapped)
+        return Priors(MeasuredPositions(xyz, covariances, has_height, scale), source)
+    everywhere = np.array(
+        [image.position.xyz for image in database.images.values() if image.position]
+    )
+    everywhere = everywhere[_are_known(everywhere)[0] & _are_fixes(everywhere)]
+    origin = _first_of(_with_heights(everywhere))
+    enu = _east_north_up(xyz, origin)
+    swapped = xyz[:, [1, 0, 2]]
+    swapped_enu = None
+    if np.abs(xyz[known, 1]).max() <= 90:
+        swapped_enu = _east_north_up(swapped, _first_of(swapped[known]))
+    return Priors(
+        MeasuredPositions(enu, covariances, has_height, scale), source, origin, swapped_enu
+    )
+
+
+def _are_known(xyz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(n,) masks: those that can be used, and those with a height. EXIF often has none."""
+    is_number = np.abs(xyz) < _MAX_COORDINATE_M
+    return is_number[:, :2].all(axis=1) & (is_number[:, 2] | np.isnan(xyz[:, 2])), is_number[:, 2]
+
+
+def _are_fixes(wgs84: np.ndarray) -> np.ndarray:
+    return wgs84[:, :2].any(axis=1) & np.all(np.abs(wgs84[:, :2]) <= [90, 360], axis=1)
+
+
+def _with_heights(xyz: np.ndarray) -> np.ndarray:
+    """A position without one gets the median of the others, or zero."""
+    heights = xyz[np.isfinite(xyz[:, 2]), 2]
+    filled = xyz.copy()
+    filled[np.isfinite(xyz[:, 0]) & np.isnan(xyz[:, 2]), 2] = (
+        np.median(heights) if len(heights) else 0
+    )
+    return filled
 
 
 def _is_wgs84(xyz: np.ndarray, systems: np.ndarray, names: np.ndarray, source: Path) -> bool:
@@ -137,13 +170,27 @@ def _are_unusable(covariances: np.ndarray) -> np.ndarray:
     return ~usable & ~np.isnan(covariances).all(axis=(1, 2))
 
 
-def _east_north_up(wgs84: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(n, 3) metres or NaN, and their origin. As in COLMAP, that is the first prior."""
-    known = np.isfinite(wgs84[:, 0])
-    transform = pycolmap.GPSTransform(pycolmap.GPSTransformEllipsoid.WGS84)
-    ecef = np.array(transform.ellipsoid_to_ecef(wgs84[known]))
+def _first_of(wgs84: np.ndarray) -> np.ndarray:
+    """As in COLMAP, the origin is the database's first prior, whichever images are used."""
+    ecef = np.array(_WGS84.ellipsoid_to_ecef(wgs84))
     radii = np.linalg.norm(ecef - np.median(ecef, axis=0), axis=1)
-    origin = wgs84[known][np.argmax(radii <= _MAX_ORIGIN_RADII * np.median(radii))]
+    return wgs84[np.argmax(radii <= _MAX_ORIGIN_RADII * np.median(radii))]
+
+
+def _east_north_up(wgs84: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """(n, 3) metres, or NaN."""
+    known = np.isfinite(wgs84[:, 0])
     enu = np.full_like(wgs84, np.nan)
-    enu[known] = transform.ellipsoid_to_enu(wgs84[known], *origin)
-    return enu, origin
+    enu[known] = _WGS84.ellipsoid_to_enu(wgs84[known], *origin)
+    return enu
+
+
+def with_origin(priors: Priors, origin_wgs84: np.ndarray) -> Priors:
+    """In east, north and up from another place."""
+    if priors.origin_wgs84 is None or np.array_equal(priors.origin_wgs84, origin_wgs84):
+        return priors
+    xyz = priors.positions.xyz.copy()
+    known = priors.positions.known
+    xyz[known] = _WGS84.enu_to_ellipsoid(xyz[known], *priors.origin_wgs84)
+    positions = replace(priors.positions, xyz=_east_north_up(xyz, origin_wgs84))
+    return replace(priors, positions=positions, origin_wgs84=origin_wgs84)

@@ -7,12 +7,14 @@ through binary files in a temporary folder, which both sides read and write in b
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import pycolmap
 
 from ..errors import InputError, OutputError
+from ..scene.observations import are_same_keypoints
 from .model import Frame, Model, Rig, Sensor
 from .model_folder import read_model, write_files
 from .names import encode, name_of
@@ -56,6 +58,20 @@ def update_reconstruction(
                 reconstruction.rig(rig_id).set_sensor_from_rig(_sensor(sensor), pose)
     for frame_id, frame in model.frames.items():
         reconstruction.frame(frame_id).rig_from_world = frame.rig_from_world
+
+
+def replace_points(reconstruction: pycolmap.Reconstruction, model: Model) -> None:
+    """Give it the tracks of a model of its images, and the keypoints that those refer to."""
+    for point_id in list(reconstruction.point3D_ids()):
+        reconstruction.delete_point3D(point_id)
+    for image_id, image in model.images.items():
+        own = reconstruction.image(image_id)
+        pixels = np.array([point.xy for point in own.points2D]).reshape(-1, 2)
+        if not are_same_keypoints(pixels, image.points2D):
+            own.points2D = pycolmap.Point2DList(map(pycolmap.Point2D, image.points2D.tolist()))
+    elements = (pycolmap.TrackElement(*each) for each in model.points.observations.tolist())
+    for xyz, length in zip(model.points.xyz, model.points.track_lengths.tolist(), strict=True):
+        reconstruction.add_point3D(xyz, pycolmap.Track(list(islice(elements, length))))
 
 
 @contextmanager

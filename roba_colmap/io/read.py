@@ -43,15 +43,16 @@ def read_for_mapping(
 ) -> tuple[Source, Constraints]:
     """No pose is given."""
     label = label_of(database)
-    model, matches = _read_database(
+    model, matches = read_matched(
         database, options, clean, geometries=options.method in ("colmap", "adam")
     )
+    stored = model
     if image_list is not None:
         model, matches = only_listed(model, matches, label, image_list)
     source = Source.of(model, matches, label)
     _check_matches(source, label, image_list)
     gravity = {i: image.gravity for i, image in model.images.items()}
-    return _with_sensors(source, Constraints(), model, gravity, label, options)
+    return with_sensors(source, Constraints(), stored, gravity, label, options)
 
 
 def read_for_refining(
@@ -72,7 +73,7 @@ def read_for_refining(
         raise OptionError("use_gravity needs a database, since a model stores no gravity")
     if options.use_prior_position and database is None:
         raise OptionError("use_prior_position needs a database, since a model stores no priors")
-    given = _with_valid_points(reconstruction_of(model), path, quiet=not writes_points)
+    given = with_valid_points(reconstruction_of(model), path, quiet=not writes_points)
 
     @cache
     def tracks() -> Matches:
@@ -88,7 +89,7 @@ def read_for_refining(
     joined = Joined(None)
     with blaming(path):
         if database is not None:
-            stored, matches = _read_database(database, options, clean)
+            stored, matches = read_matched(database, options, clean)
             joined = join(model, label, stored, matches, has_tracks=has_tracks)
         elif not has_tracks():
             raise ValueError(
@@ -106,9 +107,9 @@ def read_for_refining(
     if stored is not None:
         num_missing = len(stored.images) - len(match_names(model.names, stored.names))
         source = replace(source, num_images_only_in_database=num_missing)
-    source = replace(source, declared_cameras=_declared_cameras(model, stored, options))
+    source = replace(source, declared_cameras=declared_cameras(model, stored, options))
     constraints = Constraints(given, Hold.START, str(path), given_cameras=True)
-    return _with_sensors(source, constraints, stored, joined.gravity, label, options)
+    return with_sensors(source, constraints, stored, joined.gravity, label, options)
 
 
 def read_for_adding(
@@ -136,7 +137,8 @@ def read_for_adding(
         options = replace(options, use_prior_position=False, prior_position_std_m=())
 
     label = label_of(database)
-    stored, matches = _read_database(database, options, clean)
+    stored, matches = read_matched(database, options, clean)
+    all_stored = stored
     old_id_of = match_names(stored.names, old.names)
     check_common_images(old, path, stored, matches, old_id_of, label)
     if image_list is not None:
@@ -153,22 +155,22 @@ def read_for_adding(
         whole, cameras=[ColmapCamera(model.cameras[i], i in guessed) for i in camera_ids_of(model)]
     )
     is_old = np.isin(list(model.images), list(old.images))
-    given = _with_valid_points(whole.keep_images(is_old, whole.points), path)
-    matches = united_matches(model, given, matches, image_id_of, options.min_num_matches)
+    given = with_valid_points(whole.keep_images(is_old, whole.points), path)
+    matches = united_matches(model, [given], matches, image_id_of, options.min_num_matches)
     source = Source(model, given, matches, label, old)
     _check_matches(source, label, image_list)
 
     is_given = np.isin(camera_ids_of(model), list(old.cameras))
     constraints = Constraints(given, hold, str(path), given_cameras=is_given)
     gravity = {image_id_of[i]: image.gravity for i, image in stored.images.items()}
-    return _with_sensors(source, constraints, stored, gravity, label, options)
+    return with_sensors(source, constraints, all_stored, gravity, label, options)
 
 
-def _declared_cameras(model: Model, database: Model | None, options: Options) -> list[Camera]:
+def declared_cameras(model: Model, database: Model | None, options: Options) -> list[Camera]:
     """What was known of the model's cameras before any mapper refined them.
 
-    That is the database's guess. A measured camera is only improved by a mapper, and one that the
-    options hold is taken to be right, so those are the model's own.
+    That is the database's camera. But one that the options hold is taken to be right, and so is a
+    measured one that has been replaced by another kind.
     """
     theirs = match_names(model.names, database.names) if database else {}
     stored = {
@@ -189,7 +191,8 @@ def _declared_cameras(model: Model, database: Model | None, options: Options) ->
             own.width,
             own.height,
         )
-        if is_alike and not (was_measured or is_held):
+        is_replaced = was_measured and declared is not None and declared.model != own.model
+        if is_alike and not (is_replaced or is_held):
             cameras.append(ColmapCamera(declared))
         else:
             own.has_prior_focal_length = True
@@ -197,7 +200,7 @@ def _declared_cameras(model: Model, database: Model | None, options: Options) ->
     return cameras
 
 
-def _read_database(
+def read_matched(
     database: DatabaseSource, options: Options, clean: Cleaner, *, geometries: bool = False
 ) -> tuple[Model, Matches]:
     """The default method cleans the matches. The others take them as COLMAP would."""
@@ -212,7 +215,7 @@ def _read_database(
     return model, clean(matches, Reverifier(database, model)) if robust else matches
 
 
-def _with_valid_points(model: Reconstruction, path: Path, *, quiet: bool = False) -> Reconstruction:
+def with_valid_points(model: Reconstruction, path: Path, *, quiet: bool = False) -> Reconstruction:
     model = without_lone_points(model, quiet=quiet)
     if not model.has_centres:
         return model
@@ -230,7 +233,7 @@ def _check_matches(source: Source, blamed: Path, image_list: Path | None) -> Non
             check_extent_of_keypoints(cameras, source.matches.keypoints)
 
 
-def _with_sensors(
+def with_sensors(
     source: Source,
     constraints: Constraints,
     database: Model | None,
@@ -243,12 +246,11 @@ def _with_sensors(
     if unknown := [str(i) for i in options.constant_camera_ids if i not in model.cameras]:
         warn(f"these constant cameras are not in the input: {listing(unknown)}")
     positions = stored_positions(model, database) if database else {}
-    names = source.reconstruction.names
     return replace(source, num_position_priors=len(positions)), replace(
         constraints,
         constant_cameras=np.isin(camera_ids_of(model), options.constant_camera_ids),
         gravity=measured_gravity(model, gravity, label) if options.use_gravity else None,
-        priors=position_priors(names, positions, label, options)
-        if options.use_prior_position
+        priors=position_priors(model, database, label, options)
+        if database and options.use_prior_position
         else None,
     )

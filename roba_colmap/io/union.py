@@ -1,6 +1,6 @@
 """A model and the database that continues it, as one set of images under the model's ids."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from itertools import count
@@ -11,7 +11,7 @@ import pycolmap
 
 from ..errors import InputError
 from ..linalg.graphs import connected_components
-from ..scene.observations import Observations
+from ..scene.observations import Observations, are_same_keypoints
 from ..scene.reconstruction import Reconstruction
 from ..support.messages import listing
 from ..support.ranges import rows_in
@@ -21,8 +21,6 @@ from .model import CAMERA, Frame, Model, Rig, Sensor
 from .records import ImageRecord, Records
 from .track_matches import matches_from_tracks
 
-_SAME_PX = 0.05  # Text files may round to six digits.
-
 
 def _has_keypoints_of(model: Model, image_id: int, camera: pycolmap.Camera, xy: np.ndarray) -> bool:
     """Whether the image's pixels are those of this camera, and any 2D points these keypoints."""
@@ -30,18 +28,19 @@ def _has_keypoints_of(model: Model, image_id: int, camera: pycolmap.Camera, xy: 
     points2D = model.images[image_id].points2D
     if (own.width, own.height) != (camera.width, camera.height):
         return False
-    if not (len(points2D) and len(xy)):
-        return True
-    return len(points2D) == len(xy) and np.allclose(points2D, xy, 0.0, _SAME_PX, equal_nan=True)
+    return not (len(points2D) and len(xy)) or are_same_keypoints(points2D, xy)
 
 
 def unite(
-    old: Model, database: Model, old_id_of: Mapping[int, int]
+    old: Model,
+    database: Model,
+    old_id_of: Mapping[int, int],
+    same_cameras: Mapping[int, int] | None = None,
 ) -> tuple[Model, dict[int, int]]:
     """All images, the old ones with their poses and points, and their ids by the database's.
 
     `old_id_of` has the common ones. A new image that shares its camera with an old one gets the
-    model's calibration of it.
+    model's calibration of it, unless `same_cameras` has the old ids of those that do.
     """
     new_ids = [i for i in database.images if i not in old_id_of]
     image_id_of = {**old_id_of, **_free_ids(new_ids, old.images)}
@@ -49,6 +48,7 @@ def unite(
         database.images[i].camera_id: old.images[old_id].camera_id
         for i, old_id in sorted(old_id_of.items(), reverse=True)
     }
+    camera_id_of = camera_id_of if same_cameras is None else dict(same_cameras)
     unseen = [i for i in database.cameras if i not in camera_id_of]
     camera_id_of |= _free_ids(unseen, old.cameras)
 
@@ -116,28 +116,33 @@ def _add_frames(
 
 def united_matches(
     model: Model,
-    old: Reconstruction,
+    parts: Sequence[Reconstruction],
     matches: Matches,
     image_id_of: Mapping[int, int],
     min_num_matches: int,
 ) -> Matches:
-    """Over all images. The old tracks join those old images that the database's pairs do not.
+    """Over all images. Each part's tracks join those of its images that no pair joins yet.
 
     Elsewhere they would only repeat those pairs, and count their matches twice.
     """
     image_ids = list(model.images)
     own_ids = [image_id_of[i] for i in matches.image_ids]
     stored = dict(zip(own_ids, matches.keypoints, strict=True))
-    stored |= {i: xy for i, xy in zip(image_ids, old.keypoints, strict=True) if len(xy)}
+    stored |= {i: xy for i, xy in zip(image_ids, parts[0].keypoints, strict=True) if len(xy)}
     keypoints = [stored.get(i, np.empty((0, 2))) for i in image_ids]
     pairs = np.searchsorted(image_ids, own_ids).astype(np.int32)[matches.pairs]
     matches = replace(matches, image_ids=image_ids, keypoints=keypoints, pairs=pairs, geometries={})
-    if not old.has_tracks:
-        return matches
+    for part in parts:
+        if part.has_tracks:
+            matches = _with_tracked_pairs(matches, part, min_num_matches)
+    return matches
 
+
+def _with_tracked_pairs(matches: Matches, old: Reconstruction, min_num_matches: int) -> Matches:
+    pairs = matches.pairs
     seen = Observations.of(old)
-    tracked = matches_from_tracks(seen, image_ids, min_num_matches)
-    part = connected_components(len(image_ids), pairs[old.registered[pairs].all(axis=1)])
+    tracked = matches_from_tracks(seen, matches.image_ids, min_num_matches)
+    part = connected_components(old.num_images, pairs[old.registered[pairs].all(axis=1)])
     missing = np.ptp(part[tracked.pairs], axis=1) > 0
     counts = np.diff(tracked.ranges[missing])[:, 0]
     point2D = np.empty(len(seen.place), np.uint32)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from ..errors import InputError
 from ..io.source import Source
 from ..options import Options
-from ..scene.constraints import Constraints
+from ..scene.constraints import Constraints, Hold
 from ..scene.diagnostics import Result
 from ..scene.reconstruction import Reconstruction
 from ..scene.view_graph import ViewGraph
@@ -18,9 +18,12 @@ from ..structure.positions import estimate_positions
 from ..structure.world_frame import align
 from ..support.messages import collect_warnings
 from ..verification.case import Problem
+from ..verification.second_opinion import form_opinion
 from ..verification.verify import verify
 from .first_rotations import initialize_rotations
 from .job import Job
+from .merging import join_parts
+from .repair import may_repair, repair_or_refine
 from .rotation_step import refine_rotations
 from .view_graph_step import constrain
 
@@ -31,10 +34,18 @@ _MIN_MATCHES_OF_COPIES = 8
 def reconstruct(
     graph: ViewGraph, model: Reconstruction, constraints: Constraints, job: Job, source: Source
 ) -> Result:
-    result = solve(graph, model, constraints, job, source)
+    problem = problem_of(graph, constraints, job, source)
     is_own = constraints.given is None and job.options.method == "robust"
-    diagnostics = verify(problem_of(graph, constraints, job, source), result, is_own=is_own)
-    return result._replace(diagnostics=diagnostics)
+    opinion = None if is_own else form_opinion(problem)
+
+    def attempt(graph: ViewGraph, model: Reconstruction, constraints: Constraints) -> Result:
+        return verify(problem, solve(graph, model, constraints, job, source), opinion)
+
+    if opinion and may_repair(constraints, job, source):
+        return repair_or_refine(attempt, model, problem, opinion)
+    if opinion and constraints.hold is Hold.FRAME:
+        graph, constraints = join_parts(problem, opinion)
+    return attempt(graph, model, constraints)
 
 
 def solve(

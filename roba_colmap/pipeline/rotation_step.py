@@ -52,9 +52,8 @@ def refine_rotations(
         diagnostics = assess(
             refinement, first.cam_from_world, replaced[graph.frame_of_image], options
         )
-        if not (first.has_centres or constraints.priors) and scale_drifts(
-            estimate
-        ):  # Those would hold it.
+        has_scale = first.has_centres or constraints.priors
+        if not has_scale and scale_drifts(estimate):
             doubts = combined(diagnostics.doubts, {_SCALE_DRIFTS: np.ones(graph.num_images, bool)})
             diagnostics = replace(diagnostics, doubts=doubts)
     return graph, model, diagnostics

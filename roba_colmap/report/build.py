@@ -81,7 +81,8 @@ def build_report(
     num_inliers = diagnostics.num_inliers
     num_images = sum(image.status in ("ok", "weak", "contradicts") for image in images)
     left_open = diagnostics.priors.left_open if diagnostics.priors else [None] * len(models)
-    old = constraints.continued
+    is_given = np.any([part.registered for part in constraints.parts], axis=0)
+    can_add = constraints.given and not constraints.start
     return Report(
         method=options.method,
         stop_after=stop_after or "rotations",
@@ -112,7 +113,7 @@ def build_report(
         ],
         num_position_priors=source.num_position_priors,
         georeference=_georeference(models[0], constraints, diagnostics),
-        num_added_images=int(written.sum() - old.registered.sum()) if old else None,
+        num_added_images=int(np.sum(written & ~is_given)) if can_add else None,
         num_images_only_in_database=source.num_images_only_in_database,
         is_sound=all(map(is_sound, by_model)),
         conclusion=conclusion_of_all(by_model),
@@ -129,12 +130,12 @@ def _first_rotations(
 ) -> np.ndarray:
     """They follow a change of the world frame, so that it does not count as theirs."""
     first = diagnostics.first_cam_from_world
-    old = constraints.continued
-    if constraints.priors or old:
+    solved_anew = () if constraints.start else constraints.parts
+    if constraints.priors or solved_anew:
         component = graph.component_of_frame[graph.frame_of_image]
         labels = np.unique(2 * component + written, return_inverse=True)[1]
         first = restore_gauge(first, last, labels, NUM_GAUGE_STEPS)
-    if old:  # Its images started where it had them.
+    for old in reversed(solved_anew):  # Its images started where it had them.
         rows = np.flatnonzero(old.registered)
         whole = np.zeros(len(rows), int)
         first[rows] = restore_gauge(old.cam_from_world[rows], last[rows], whole, NUM_GAUGE_STEPS)
@@ -161,7 +162,9 @@ def _reprojection_errors_px(
     before_px = constraints.given.mean_error_px if constraints.given else None
     after_px = model.mean_error_px
     if stop_after != "rotations" and after_px:
-        is_comparable = constraints.start and not diagnostics.replaced.any()
+        is_comparable = constraints.start and not (
+            diagnostics.replaced.any() or diagnostics.repairs
+        )
         _warn_of_errors(before_px if is_comparable else None, after_px)
     return BeforeAfter(before_px, after_px)
 
@@ -182,7 +185,7 @@ def _warn_of_images(images: list[ImageReport]) -> None:
         warn(f"{names}: {'wrong' if verdict == 'wrong' else 'doubtful'}, as {reason}")
     if left_out := [image.name for image in images if image.model is None]:
         warn(f"left out of the model: {listing(left_out)}")
-    if replaced := [image.name for image in images if image.replaced]:
+    if replaced := [image.name for image in images if image.replaced and not image.repair_reason]:
         warn(
             f"the given rotations of {len(replaced)} images were over "
             f"{REPLACED_DEG:.0f} deg off, and are replaced: {listing(replaced)}"
@@ -194,7 +197,8 @@ def _georeference(
 ) -> Georeference | None:
     found = diagnostics.priors
     if not (found and constraints.priors):
-        return None
+        kept = constraints.origin_wgs84
+        return None if kept is None else Georeference("WGS84", kept.tolist(), 0, [], *[None] * 4)
     origin = constraints.priors.origin_wgs84
     known = np.isfinite(found.residuals_m)
     noise = found.estimated_noise
@@ -227,6 +231,7 @@ def _images(
     errors_deg: np.ndarray,
 ) -> list[ImageReport]:
     weak = found.weak
+    repairs = reason_of_images(found.repairs, len(reasons))
     was_matched = np.isin(range(len(reasons)), source.matches.pairs)
 
     def status(i: int) -> ImageStatus:
@@ -254,6 +259,7 @@ def _images(
             doubtful=bool(model_of_image[i] >= 0) and reasons[i] is not CONFIRMED,
             verdict=reasons[i].verdict if model_of_image[i] >= 0 else None,
             reason=reasons[i].text if model_of_image[i] >= 0 else None,
+            repair_reason=None if repairs[i] is CONFIRMED else repairs[i].text,
             prior_residual_m=_known(found.priors.residuals_m[i]) if found.priors else None,
         )
         for i, name in enumerate(source.reconstruction.names)

@@ -7,7 +7,7 @@ from typing import Any, Generic, Literal, TypeVar
 
 from ..evaluation.alignment import RotationErrors
 from ..scene.verdicts import Verdict
-from ..support.messages import listing, printable
+from ..support.messages import listing, printable, stretches
 from .verdicts import verdict_lines
 
 Value = TypeVar("Value")
@@ -67,6 +67,7 @@ class ImageReport:
     prior_residual_m: float | None = None  # From its position prior, if priors were used.
     verdict: Verdict | None = None  # None if the image was left out.
     reason: str | None = None
+    repair_reason: str | None = None  # Why its given pose was wrong, if it was solved again.
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,7 @@ class ModelReport:
 
 @dataclass(frozen=True)
 class Georeference:
-    """How the models sit on their position priors."""
+    """How the models sit on their position priors, or else the frame that the input had."""
 
     coordinate_system: Literal["WGS84", "CARTESIAN"]
     origin: list[float] | None  # Latitude, longitude and altitude of east-north-up's origin.
@@ -162,7 +163,7 @@ class Report:
     calibration_changes: list[CalibrationChange] = field(default_factory=list)
     num_position_priors: int = 0  # That the database has for these images, used or not.
     georeference: Georeference | None = None
-    num_added_images: int | None = None  # To the model that `mapper` continued.
+    num_added_images: int | None = None  # To the models that were continued or merged.
     num_images_only_in_database: int = 0  # That `refine` left out, as its model lacks them.
     is_sound: bool = True  # No image is wrong, and few are undecided.
     conclusion: str = ""  # One sentence on the whole result, and what to do about it.
@@ -211,14 +212,25 @@ class Report:
         for status, note in _IMAGE_NOTES.items():
             if names := [image.name for image in self.images if image.status == status]:
                 text += f"\n{note}: {printable(listing(names))}"
-        if names := [image.name for image in self.images if image.replaced]:
+        if names := [i.name for i in self.images if i.replaced and not i.repair_reason]:
             text += f"\nRotations replaced: {printable(listing(names))}"
+        text += "".join(f"\n{line}" for line in self._repair_lines())
         if self.reference:
             text += "\n\n" + errors_table(
                 {"before": self.reference.before, "after": self.reference.after}
             )
         verdict = "\n".join([*verdict_lines(self.images), self.conclusion])
         return f"{text}\n\n{verdict}" if verdict else text
+
+    def _repair_lines(self) -> list[str]:
+        lines = []
+        for reason in dict.fromkeys(filter(None, (image.repair_reason for image in self.images))):
+            moved = [i for i in self.images if i.repair_reason == reason and i.model is not None]
+            if moved:
+                names = stretches((i.name for i in moved), (i.name for i in self.images))
+                turn = f"turned by up to {max(image.change_deg for image in moved):.1f} deg"
+                lines.append(f"Solved again: {printable(names)} ({reason}), and {turn}")
+        return lines
 
     def _uncertainty_rows(self) -> list[tuple[str, str]]:
         known = [image.uncertainty_deg for image in self.images if image.uncertainty_deg]
@@ -234,12 +246,14 @@ class Report:
 
     def _prior_rows(self) -> list[tuple[str, str]]:
         found = self.georeference
+        text = f"{self.num_position_priors} not used"
+        if not self.options.get("use_prior_position"):
+            text += "; --use_prior_position 1 puts the model on them"
+        elif found:
+            text = f"{found.num_used} used, {len(found.far_off)} far off"
+        rows = [("Position priors", text)] if self.num_position_priors else []
         if found is None:
-            text = f"{self.num_position_priors} not used"
-            if not self.options.get("use_prior_position"):
-                text += "; --use_prior_position 1 puts the model on them"
-            return [("Position priors", text)] if self.num_position_priors else []
-        rows = [("Position priors", f"{found.num_used} used, {len(found.far_off)} far off")]
+            return rows
         if off := found.residual_m:
             rows.append(
                 ("", f"residual mean {off.mean:.2f}, median {off.median:.2f}, max {off.max:.2f} m")

@@ -4,21 +4,28 @@ Nothing of the user's is lost: what is in the way, or would pass for a part of t
 renamed in that same step.
 """
 
-import json
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress, count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..errors import OutputError
+from ..errors import InputError, OptionError, OutputError
 from ..io.folders import check_writable, free_name, reserved, staged, was_interrupted
 from ..io.inputs import Inputs
-from ..io.model_folder import MODEL_FILES, check_text_output, holds_model, locate_model, stage_model
+from ..io.model_folder import (
+    MODEL_FILES,
+    check_text_output,
+    holds_model,
+    image_names_in,
+    locate_model,
+    stage_model,
+    state_of,
+)
 from ..io.poses import locate_poses
 from ..io.rig_files import knows_rigs, needs_rig_files
 from ..io.source import Source
@@ -27,9 +34,9 @@ from ..scene.constraints import Constraints
 from ..scene.reconstruction import Reconstruction
 from ..support.messages import warn
 from ..support.stages import stage
+from .earlier import REPORT_FILE, load_result
 from .format import Report
 
-REPORT_FILE = "report.json"
 _PROJECT_FILE = "project.ini"  # The flags that COLMAP made a model with.
 # In the first model's folder, as scripts take every folder in `sparse/` for a model.
 _OUTDATED_FOLDER = ".outdated"
@@ -46,8 +53,10 @@ class Destination:
     folder: Path
     output_type: OutputType
     numbered: bool = False  # Whether the first model goes into `0/`, and not into the folder.
-    in_place: bool = False  # Whether it holds the model that is refined.
-    inputs: Collection[Path] = ()  # The folders of all models that were read.
+    in_place: bool = False  # Whether it holds a model that is read.
+    # The folders of all models that are read, each with the state of its files before that.
+    inputs: Mapping[Path, object] = field(default_factory=dict)
+    tidies_up: bool = True  # Whether the numbered models of an earlier run count as outdated.
     project: Path | None = None  # The project file that was read.
     rig_files: bool = True  # Whether to write them even if they say nothing.
 
@@ -74,15 +83,20 @@ def prepare(
     if model and model != inputs.model and _is_same_folder(output, inputs.model):
         output = model
         _check_and_mend(output, numbered)
-    folders = [folder for folder in (model, reference) if folder]
+    if _is_same_folder(output, inputs.reference) or _is_same_folder(output, reference):
+        raise OptionError(
+            f"{output}: the reference would be written over; give another --output_path"
+        )
+    models = [*filter(None, [model]), *inputs.parts]
+    homes = [folder.resolve().parent if numbered else folder for folder in models]
     destination = Destination(
         output,
         output_type,
         numbered,
-        in_place=_is_same_folder(output, model),
-        inputs=folders,
+        in_place=any(_is_same_folder(output, home) for home in homes),
+        inputs={folder: state_of(folder) for folder in (*models, reference) if folder},
         project=inputs.project,
-        rig_files=knows_rigs(inputs.database, model),
+        rig_files=knows_rigs(inputs.database, next(iter(models), None)),
     )
     return destination, replace(inputs, model=model, reference=reference)
 
@@ -113,7 +127,9 @@ def check_fit_to_replace(folder: Path, report: Report, given: np.ndarray | bool 
     before_px = report.reprojection_error_px.before
     after_px = report.reprojection_error_px.after
     images = compress(report.images, np.broadcast_to(given, len(report.images)))
-    matched = [image for image in images if image.inlier_share is not None]
+    matched = [
+        image for image in images if image.inlier_share is not None and not image.repair_reason
+    ]
     num_discarded = sum(
         image.replaced or image.status == "contradicts" or image.change_deg > _DISCARDED_DEG
         for image in matched
@@ -139,19 +155,27 @@ def laid_out(destination: Destination, models: list[Reconstruction]) -> Iterator
     """Other runs wait during the block, so that the layout still holds when it is written."""
     output = destination.folder
     with reserved(output):
-        earlier = _load_result(output / REPORT_FILE, "models")
+        if destination.in_place:
+            _check_unchanged(destination)
+        earlier = load_result(output / REPORT_FILE, "models")
         ours = _folders_in(earlier)
         taken = {path.name for path in output.iterdir() if _is_number(path.name)}
         if destination.numbered:
             folders = [str(number) for number in range(len(models))]
             stale = (taken - ours) | (ours - set(folders))
+            stale |= {name for name in taken if _is_input(destination, name)}
         else:
             taken = {name for name in taken - ours if not _is_empty(output / name)}
             free = (name for name in map(str, count(1)) if name not in taken)
             folders = [".", *(next(free) for _ in models[1:])]
-            stale = set() if destination.in_place else ours - set(folders)
+            is_outdated = destination.tidies_up and not destination.in_place
+            stale = ours - set(folders) if is_outdated else set()
         for folder in folders:
             check_writable(output / folder, MODEL_FILES)
+            if not _is_input(destination, folder) and _has_other_images(
+                output / folder, models[0].names
+            ):
+                stale.add(folder)
         if earlier and destination.numbered:
             stale |= _earlier_outdated(output)
         renamed = _move_aside(destination, stale, folders)
@@ -159,6 +183,27 @@ def laid_out(destination: Destination, models: list[Reconstruction]) -> Iterator
             dict(zip(folders, models, strict=True)),
             renamed | _keep_foreign(output / REPORT_FILE, "models"),
         )
+
+
+def _check_unchanged(destination: Destination) -> None:
+    for folder, state in destination.inputs.items():
+        if state_of(folder) != state:
+            raise OutputError(
+                f"{folder}: the model changed while this run worked on it, so nothing is written; "
+                "run it again"
+            )
+
+
+def _has_other_images(folder: Path, names: Collection[str]) -> bool:
+    """Whether it holds a model that is no earlier version of this one."""
+    try:
+        return holds_model(folder) and not set(names).issuperset(image_names_in(folder))
+    except InputError:
+        return True
+
+
+def _is_input(destination: Destination, folder: str) -> bool:
+    return any(_is_same_folder(destination.folder / folder, path) for path in destination.inputs)
 
 
 def write(destination: Destination, layout: Layout, source: Source, report: Report) -> None:
@@ -185,20 +230,11 @@ def write_result(path: Path, content: str, field: str) -> None:
 
 def _keep_foreign(path: Path, field: str) -> dict[str, str]:
     """A new name for this file, unless it is absent or a result of ours, which has this field."""
-    if not path.is_file() or _load_result(path, field):
+    if not path.is_file() or load_result(path, field):
         return {}
     name = free_name(path.parent, f"{path.stem}.old", path.suffix)
     warn(f"{path} was not written by roba-colmap, so it is kept as {name}")
     return {path.name: name}
-
-
-def _load_result(path: Path, field: str) -> dict[str, Any]:
-    try:
-        content = json.loads(path.read_bytes()) if path.is_file() else {}
-    except (OSError, ValueError, RecursionError):
-        return {}
-    is_ours = isinstance(content, dict) and {"format_version", "images", field} <= content.keys()
-    return content if is_ours else {}
 
 
 def _folders_in(report: dict[str, Any]) -> set[str]:
@@ -222,13 +258,13 @@ def _move_aside(destination: Destination, stale: set[str], folders: list[str]) -
     output = destination.folder
     moved = {}
     for folder in sorted(stale):
-        is_input = any(_is_same_folder(output / folder, path) for path in destination.inputs)
-        if holds_model(output / folder) and (folder in folders or not is_input):
+        is_replaced = folder in folders or (destination.in_place and destination.numbered)
+        if holds_model(output / folder) and (is_replaced or not _is_input(destination, folder)):
             moved[folder] = _files_of(output, folder)
     # A model that is refined in place still comes from its project. A project file with no model
     # near it is the user's own. `colmap global_mapper` puts its file above the models.
     described = {*moved, *(folder for folder in folders if holds_model(output / folder))}
-    if destination.in_place:
+    if destination.in_place and not destination.numbered:
         described.discard(".")
     elif destination.numbered and "0" in moved:
         described.add(".")
@@ -251,7 +287,7 @@ def _move_aside(destination: Destination, stale: set[str], folders: list[str]) -
 
 def _files_of(output: Path, folder: str) -> list[str]:
     """Those of the model there. In a sub-folder, refining it in place has added a report."""
-    has_report = folder != "." and _load_result(output / folder / REPORT_FILE, "models")
+    has_report = folder != "." and load_result(output / folder / REPORT_FILE, "models")
     names = [*MODEL_FILES, REPORT_FILE] if has_report else MODEL_FILES
     return [Path(folder, name).as_posix() for name in names if (output / folder / name).is_file()]
 

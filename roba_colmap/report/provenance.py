@@ -24,6 +24,7 @@ def provenance(inputs: Inputs, options: Options, **arguments: object) -> dict[st
         "reference_path": inputs.reference,
         "project_path": inputs.project,
     }
+    paths |= {f"input_path{number}": path for number, path in enumerate(inputs.parts, 1)}
     settings = {field.name: getattr(options, field.name) for field in fields(options)} | arguments
     return {
         "version": VERSION,

@@ -18,6 +18,7 @@ class Hold(Enum):
     START = auto()  # Its poses are refined, and its cameras trusted. It has all images.
     GUIDE = auto()  # All images are solved anew, and the result is fitted to it.
     FIXED = auto()  # Likewise, but its poses and cameras stay exactly.
+    FRAME = auto()  # Like GUIDE, but the matches overrule its poses and tracks.
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,16 @@ class Constraints:
     given: Reconstruction | None = None
     hold: Hold = Hold.START
     given_label: str = ""  # What messages call that model.
+    other_parts: tuple[Reconstruction, ...] = ()  # Further given models, each in its own frame.
+    # (images,) bool: the matches cannot judge its given pose, so it stays beside its neighbours.
+    undecided: np.ndarray | bool = False
     # These two are (cameras,) bool: the given model has it, and the options hold its intrinsics.
     given_cameras: np.ndarray | bool = False
     constant_cameras: np.ndarray | bool = False
     gravity: np.ndarray | None = None  # (images, 3) unit vectors down, in the camera; or NaN.
     priors: Priors | None = None
+    joining_priors: Priors | None = None  # These only place what no pair joins.
+    origin_wgs84: np.ndarray | None = None  # (3,) if the given model is in east, north and up.
     limits: ModelLimits = ModelLimits()
     omits_guesses: bool = False  # Whether the few images that hang on a model by a guess go.
 
@@ -54,4 +60,9 @@ class Constraints:
     @property
     def continued(self) -> Reconstruction | None:
         """The given model, if images are added to it."""
-        return None if self.hold is Hold.START else self.given
+        return self.given if self.hold in (Hold.GUIDE, Hold.FIXED) else None
+
+    @property
+    def parts(self) -> tuple[Reconstruction, ...]:
+        """All given models."""
+        return () if self.given is None else (self.given, *self.other_parts)

@@ -74,6 +74,7 @@ class Diagnostics:
 
     priors: PriorDiagnostics | None = None
     doubts: Doubts = field(default_factory=dict)
+    repairs: Doubts = field(default_factory=dict)  # Why images of a given model were solved again.
 
     @property
     def weak(self) -> np.ndarray:

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from ..linalg.graphs import group_indices
 from ..support.ranges import consecutive_ranges
 from .reconstruction import Reconstruction
+
+SAME_PX = 0.05  # Text files may round to six digits.
 
 
 @dataclass(frozen=True)
@@ -45,3 +50,36 @@ def keypoint_of_observations(model: Reconstruction) -> np.ndarray:
     """(observations,) indices into the keypoints of all images in a row."""
     starts = np.cumsum([0, *map(len, model.keypoints)])
     return starts[model.image_of_observation] + model.points.observations[:, 1]
+
+
+def on_keypoints(model: Reconstruction, keypoints: Sequence[np.ndarray]) -> Reconstruction:
+    """Its tracks get these keypoints' numbers. Any that they lack are appended to them."""
+    keypoints = list(keypoints)
+    observations = model.points.observations.copy()
+    rows_by_image = group_indices(model.image_of_observation)
+    for image, own in enumerate(model.keypoints):
+        known = keypoints[image]
+        if not len(known):
+            keypoints[image] = own
+        elif model.num_observations[image] and not are_same_keypoints(own, known):
+            rows = rows_by_image[image]
+            pixels = own[observations[rows, 1]]
+            index = find_keypoints(pixels, known)
+            is_new = index < 0
+            index[is_new] = len(known) + np.arange(is_new.sum())
+            observations[rows, 1] = index
+            keypoints[image] = np.vstack([known, pixels[is_new]])
+    points = replace(model.points, observations=observations)
+    return replace(model, keypoints=keypoints, points=points)
+
+
+def are_same_keypoints(first: np.ndarray, second: np.ndarray) -> bool:
+    return len(first) == len(second) and np.allclose(first, second, 0.0, SAME_PX, equal_nan=True)
+
+
+def find_keypoints(pixels: np.ndarray, keypoints: np.ndarray) -> np.ndarray:
+    """For (n, 2) finite pixels, the index of the keypoint at each, or -1. None is given twice."""
+    gaps_px, index = KDTree(np.nan_to_num(keypoints)).query(pixels, p=np.inf)
+    is_first = np.zeros(len(index), bool)
+    is_first[np.unique(np.where(gaps_px <= SAME_PX, index, -1), return_index=True)[1]] = True
+    return np.where(is_first & (gaps_px <= SAME_PX), index, -1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -41,6 +41,7 @@ class Noise(NamedTuple):
 class MeasuredPositions:
     xyz: np.ndarray  # (n, 3) metres, or NaN.
     covariances: np.ndarray  # (n, 3, 3) square metres; NaN where none is stated.
+    has_height: np.ndarray  # (n,) bool. Without one, Z is a typical value.
     loss_scale: float  # In standard deviations.
 
     @property
@@ -54,7 +55,9 @@ class MeasuredPositions:
         return np.isfinite(self.covariances[:, 0, 0])
 
     def select(self, rows: np.ndarray) -> MeasuredPositions:
-        return replace(self, xyz=self.xyz[rows], covariances=self.covariances[rows])
+        return MeasuredPositions(
+            self.xyz[rows], self.covariances[rows], self.has_height[rows], self.loss_scale
+        )
 
     def noise(self, residuals_m: np.ndarray, fallback: Noise) -> Noise:
         """From (n, 3) residuals after a fit. With very few, it is at least the fallback."""
@@ -63,21 +66,24 @@ class MeasuredPositions:
         if spare <= 0:
             return fallback
         residuals_m = residuals_m * np.sqrt(3 * count / spare)  # The fit has hidden the rest.
+        residuals_m[~self.has_height, 2] = 0.0
         understatement = 1.0
         if (stated := self.stated).any():
             sizes = _sizes(residuals_m[stated], np.linalg.inv(self.covariances[stated]))
             understatement = np.median(sizes) / _MEDIAN_OF_THREE / STATED_NOISE_MARGIN
-        own = residuals_m if np.sum(~stated) < MIN_PRIORS_FOR_AXES else residuals_m[~stated]
+        own = ~stated | (np.sum(~stated) < MIN_PRIORS_FOR_AXES)
+        found = _horizontal_and_vertical_m(residuals_m[own], self.has_height[own])
         least = fallback if count < MIN_PRIORS_FOR_NOISE else Noise(*[MIN_NOISE_M] * 2)
-        return Noise(
-            *np.maximum([*_horizontal_and_vertical_m(own), understatement], least).tolist()
-        )
+        return Noise(*np.maximum([*found, understatement], least).tolist())
 
     def covariances_under(self, noise: Noise) -> np.ndarray:
         """(n, 3, 3) for all."""
         estimated = np.diag(np.square([noise.horizontal_m, noise.horizontal_m, noise.vertical_m]))
         stated = noise.understatement**2 * self.covariances
-        return np.where(self.stated[:, None, None], stated, estimated)
+        covariances = np.where(self.stated[:, None, None], stated, estimated)
+        if not self.has_height.all():  # A capture is rarely higher than it is wide.
+            covariances[~self.has_height, 2, 2] += np.nanvar(self.xyz[:, :2], axis=0).sum()
+        return covariances
 
     def sigmas_off(self, residuals_m: np.ndarray, noise: Noise) -> np.ndarray:
         """(n,) the sizes of (n, 3) residuals, in standard deviations."""
@@ -105,12 +111,15 @@ def _sizes(residuals: np.ndarray, information: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ni,nij,nj->n", residuals, information, residuals))
 
 
-def _horizontal_and_vertical_m(residuals_m: np.ndarray) -> tuple[float, float]:
+def _horizontal_and_vertical_m(
+    residuals_m: np.ndarray, has_height: np.ndarray
+) -> tuple[float, float]:
     if len(residuals_m) < MIN_PRIORS_FOR_AXES:
         both = np.median(np.linalg.norm(residuals_m, axis=1)) / _MEDIAN_OF_THREE
         return both, both
     horizontal = SIGMA_PER_MEDIAN_LENGTH * np.median(np.linalg.norm(residuals_m[:, :2], axis=1))
-    vertical = np.median(np.abs(residuals_m[:, 2])) / _MEDIAN_OF_ONE
+    heights_m = residuals_m[has_height, 2]
+    vertical = np.median(np.abs(heights_m)) / _MEDIAN_OF_ONE if len(heights_m) else horizontal
     return horizontal, max(vertical, _MIN_VERTICAL_NOISE_SHARE * horizontal)
 
 

@@ -149,6 +149,11 @@ class Reconstruction:
             points=NO_POINTS,
         )
 
+    def without_positions(self, images: np.ndarray) -> Reconstruction:
+        """The frames of those in a mask lose their positions, but stay in the tracks."""
+        frames = self.rigs.any_in_frame(images)
+        return replace(self, origins=np.where(frames[:, None], np.nan, self.origins))
+
     def with_xyz(self, xyz: np.ndarray) -> Reconstruction:
         return replace(self, points=replace(self.points, xyz=xyz))
 

@@ -36,6 +36,17 @@ def are_doubtful(doubts: Doubts, num_images: int) -> np.ndarray:
     return np.any([np.zeros(num_images, bool), *doubts.values()], axis=0)
 
 
+def are_wrong(doubts: Doubts, num_images: int) -> np.ndarray:
+    """(images,) bool."""
+    return are_doubtful(only_wrong(doubts), num_images)
+
+
+def only_wrong(doubts: Doubts) -> Doubts:
+    return {
+        reason: mask for reason, mask in doubts.items() if reason.verdict == "wrong" and mask.any()
+    }
+
+
 def reason_of_images(doubts: Doubts, num_images: int) -> list[Reason]:
     """Each image gets its first reason to be wrong, or else its first to be undecided."""
     reasons = [CONFIRMED] * num_images

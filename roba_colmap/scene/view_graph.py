@@ -263,6 +263,11 @@ class ViewGraph:
         rejection = Rejection(reason, self.pairs[pairs], self.num_matches[pairs])
         return replace(self.select(~pairs), rejections=(*self.rejections, rejection))
 
+    def are_among(self, pairs: np.ndarray) -> np.ndarray:
+        """(pairs,) bool, for (n, 2) images in any order."""
+        factors = np.array([self.num_images, 1])
+        return np.isin(np.sort(self.pairs) @ factors, np.sort(pairs) @ factors)
+
     def rejected(self, *reasons: RejectionReason) -> np.ndarray:
         """(n, 2) the pairs that were taken out for one of these reasons."""
         return np.vstack(
@@ -315,6 +320,12 @@ class ViewGraph:
     def covering_pairs(self) -> np.ndarray:
         """Indices of enough pairs to chain long tracks. The rest only add precision."""
         return graphs.sparsify(self.num_frames, self.frame_pairs, self.num_matches, COVERING_DEGREE)
+
+    def with_cameras(self, cameras: Sequence[Camera]) -> ViewGraph:
+        """A graph as it was read, through other cameras in place of its own."""
+        pairs = self.pairs, self.match_ranges, self.matches
+        graph = ViewGraph.of_keypoints(cameras, self.camera_of_image, self.keypoints, *pairs)
+        return replace(graph, label=self.label, capture_order=self.capture_order)
 
     def with_lenses(self, lenses: Lenses) -> ViewGraph:
         """The same pixels, seen through other lenses."""

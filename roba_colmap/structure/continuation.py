@@ -8,6 +8,7 @@ from ..errors import InputError
 from ..kernels.points import MAX_ERROR_PX
 from ..linalg.rotations import angles_deg
 from ..scene.constraints import Constraints, Hold
+from ..scene.observations import on_keypoints
 from ..scene.points import NO_POINTS
 from ..scene.reconstruction import Reconstruction, merged
 from ..scene.valid_points import without_lone_points
@@ -17,6 +18,7 @@ from ..support.stages import stage
 from .attach import attach
 from .facing import REPLACED_DEG
 from .graft import with_old_points
+from .parts import without_images
 from .positions import refit_positions
 from .rays import most_rays_meet
 from .world_frame import onto_given
@@ -40,19 +42,66 @@ def join_given(
     The new solution has seen more matches, so its poses of the old images are the better start. The
     old poses stay if they are fixed, or if the old points contradict the new ones.
     """
-    old = constraints.continued
-    if old is None:
+    if constraints.given is None or constraints.start:
         return models
     with stage("extend", "Joining the given model"):
+        if constraints.hold is Hold.FRAME:
+            return _overruling(graph, models, constraints)
+        old = constraints.given
         parts = [onto_given(model, old) for model in models if _can_join(model, old)]
         for part in parts:
             _check_rotations(graph, part, constraints)
         if constraints.hold is Hold.GUIDE:
-            model = _joined(graph, parts, old, is_moved=True)
+            model = _joined(graph, parts, old, Hold.GUIDE)
             if not _misses_points(model, old):
                 return [model]
         parts = [_attached(graph, part, old) for part in parts]
-        return [_with_old_poses(_joined(graph, parts, old, is_moved=False), old)]
+        return [_with_old_poses(_joined(graph, parts, old, Hold.FIXED), old)]
+
+
+def _overruling(
+    graph: ViewGraph, models: list[Reconstruction], constraints: Constraints
+) -> list[Reconstruction]:
+    """One model for each given one, and then those that have no given image."""
+    joined = []
+    for given in constraints.parts:
+        cameras = [given.cameras[source] for source in graph.lenses.source]
+        old = replace(models[0], cameras=cameras, keypoints=given.keypoints)
+        old = replace(old, rig_from_world=given.rig_from_world, origins=given.origins)
+        old = old.keep_images(given.registered, given.points)
+        undecided = old.registered & constraints.undecided
+        firm = old.keep_images(old.registered & ~undecided, NO_POINTS)
+        parts = [
+            onto_given(model, firm if _shared_frames(model, firm).sum() > 1 else old)
+            for model in models
+            if _can_join(model, old)
+        ]
+        if undecided.any() and parts:
+            parts.insert(0, _beside_neighbours(graph, merged(parts), old, undecided))
+        model = _joined(graph, parts, on_keypoints(old, graph.keypoints), Hold.FRAME)
+        is_lost = ~model.is_placed[model.frame_of_image] & ~undecided
+        joined.append(without_images(model, is_lost))
+    taken = np.any([model.registered for model in joined], axis=0)
+    return joined + [model for model in models if not np.any(model.registered & taken)]
+
+
+def _beside_neighbours(
+    graph: ViewGraph, solved: Reconstruction, old: Reconstruction, images: np.ndarray
+) -> Reconstruction:
+    """The old images in a mask, which only follow the moves of the other old ones around them.
+
+    A camera that mostly took such images keeps its old calibration too.
+    """
+    stays = old.rigs.any_in_frame(images) & old.is_placed
+    moves = solved.is_placed & old.is_placed & ~stays
+    links = graph.frame_pairs[(stays | moves)[graph.frame_pairs].all(axis=1)]
+    poses = attach(old.poses, solved.poses, ~stays, links)
+    votes = np.bincount(solved.camera_of_image, np.where(images, 1, -1) * old.registered)
+    cameras = list(solved.cameras)
+    for camera in np.flatnonzero(votes > 0).tolist():
+        cameras[camera] = old.cameras[camera]
+    model = replace(solved, cameras=cameras, rig_from_world=poses[0], origins=poses[1])
+    return model.keep_images(images & stays[old.frame_of_image], NO_POINTS)
 
 
 def _shared_frames(model: Reconstruction, old: Reconstruction) -> np.ndarray:
@@ -91,16 +140,17 @@ def _attached(graph: ViewGraph, model: Reconstruction, old: Reconstruction) -> R
 
 
 def _joined(
-    graph: ViewGraph, parts: list[Reconstruction], old: Reconstruction, *, is_moved: bool
+    graph: ViewGraph, parts: list[Reconstruction], old: Reconstruction, hold: Hold
 ) -> Reconstruction:
     """The old frames stay where the parts put them, and the rest is fitted to them.
 
     If they have moved, old observations that no longer fit go, as they would pull them back.
     """
-    model = replace(merged([*parts, replace(old, points=NO_POINTS)]), keypoints=graph.keypoints)
-    model, is_old = with_old_points(model, old.points)
+    keypoints = [max(both, key=len) for both in zip(graph.keypoints, old.keypoints, strict=True)]
+    model = replace(merged([*parts, replace(old, points=NO_POINTS)]), keypoints=keypoints)
+    model, is_old = with_old_points(model, old.points, relinks=hold is Hold.FRAME)
     model = refit_positions(model, old.is_placed)
-    fitting = (is_old & (not is_moved)) | (model.errors_px <= MAX_ERROR_PX)
+    fitting = (is_old & (hold is Hold.FIXED)) | (model.errors_px <= MAX_ERROR_PX)
     model = replace(model, points=model.points.keep_observations(fitting))
     return without_lone_points(model, quiet=True)
 

@@ -44,7 +44,7 @@ def estimate_positions(
         graph = inliers_for_points(graph, model.cam_from_world)
         first = first_centres(graph, model.cam_from_world)
         model, bundle = (
-            (model, Bundle.of_model(model)) if model.has_tracks else _new_tracks(graph, model)
+            (model, Bundle.of_model(model)) if model.has_tracks else with_new_tracks(graph, model)
         )
         model, bundle = _started_at(first, graph, model, bundle, old)
     else:
@@ -119,7 +119,7 @@ def _has_misplaced_images(constraints: Constraints) -> bool:
     )
 
 
-def _new_tracks(graph: ViewGraph, model: Reconstruction) -> tuple[Reconstruction, Bundle]:
+def with_new_tracks(graph: ViewGraph, model: Reconstruction) -> tuple[Reconstruction, Bundle]:
     """The model's points have their tracks, but no positions yet."""
     if len(model.points):
         warn(f"the model's {len(model.points)} points have no tracks, and are replaced")

@@ -36,11 +36,17 @@ def align(
     if constraints.priors:
         return [each.model for each in align_all_to_priors(graph, models, constraints)]
     if constraints.given:
-        is_free = constraints.hold is Hold.GUIDE
-        return [onto_given(model, constraints.given) if is_free else model for model in models]
+        is_free = constraints.hold in (Hold.GUIDE, Hold.FRAME)
+        return [_onto_its_part(model, constraints) if is_free else model for model in models]
     if constraints.gravity is not None:
         return [_onto_gravity(model, constraints.gravity) for model in models]
     return models
+
+
+def _onto_its_part(model: Reconstruction, constraints: Constraints) -> Reconstruction:
+    frames = model.rigs.any_in_frame(model.registered)
+    given = next((part for part in constraints.parts if np.any(part.is_placed & frames)), None)
+    return onto_given(model, given) if given else model
 
 
 def onto_given(model: Reconstruction, given: Reconstruction) -> Reconstruction:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..linalg.poses import Poses
 from ..scene.constraints import Constraints
 from ..scene.diagnostics import Result
 from ..scene.reconstruction import Reconstruction
@@ -31,7 +32,7 @@ class Problem(NamedTuple):
 class Judgement(NamedTuple):
     doubts: Doubts
     turns_deg: np.ndarray  # (images,) how far other solutions turn each, or NaN.
-    better_centres: np.ndarray | None = None  # (images, 3) where the wrong ones belong, or NaN.
+    better_poses: Poses | None = None  # Of the images: where the wrong ones belong, or NaN.
 
 
 @dataclass(frozen=True)

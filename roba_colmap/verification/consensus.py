@@ -12,7 +12,7 @@ from ..linalg.rotations import angles_deg
 from ..scene.reconstruction import Reconstruction
 
 # An image is wrong if it is this far off: by an angle, or by a share of the cameras' spread.
-_WRONG_DEG = 3.0
+WRONG_DEG = 3.0
 _WRONG_SHARE = 0.1
 # Two models agree on an image up to this share of that. Each may be off by half, and still be
 # right.
@@ -88,7 +88,7 @@ def spread_of(centres: np.ndarray) -> float:
 def _aligned_by(images: np.ndarray, own: Poses, other: Poses) -> Comparison:
     aligned = other.moved(fit_poses(other.select(images), own.select(images)))
     angles = angles_deg(own.rig_from_world, aligned.rig_from_world)
-    deviation = angles / _WRONG_DEG
+    deviation = angles / WRONG_DEG
     if spread := min(spread_of(own.centres), spread_of(aligned.centres)):
         distances = np.linalg.norm(own.centres - aligned.centres, axis=1)
         deviation = np.maximum(deviation, distances / (_WRONG_SHARE * spread))

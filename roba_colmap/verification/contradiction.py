@@ -43,7 +43,7 @@ def check_strong_pairs(case: Case) -> Doubts:
     ):
         return {}
     graph = replace(case.matched, bearings=case.fitted.bearings)
-    distant = _are_among(graph, case.fitted.rejected("distant"))
+    distant = graph.are_among(case.fitted.rejected("distant"))
     graph = graph.select(
         model.registered[graph.pairs].all(axis=1) & (graph.num_matches > 0) & ~distant
     )
@@ -89,12 +89,6 @@ def _heaviest_tree(graph: ViewGraph, whole: ViewGraph) -> np.ndarray:
     weights = EdgeWeights.of(replace(graph, capture_order=None)).of_pairs
     tree = spanning_forest(graph.num_images, graph.pairs, weights)
     return np.searchsorted(whole.pair_index, graph.pair_index[tree[np.argsort(-weights[tree])]])
-
-
-def _are_among(graph: ViewGraph, pairs: np.ndarray) -> np.ndarray:
-    """(pairs,) bool."""
-    factors = np.array([graph.num_images, 1])
-    return np.isin(graph.pairs @ factors, pairs @ factors)
 
 
 def _outside_largest(part: np.ndarray, registered: np.ndarray) -> np.ndarray:

@@ -12,12 +12,14 @@ from functools import cached_property
 import numpy as np
 
 from ..linalg.graphs import sparsify
+from ..linalg.poses import Poses
 from ..scene.constraints import Constraints
 from ..scene.lenses import Lenses
 from ..scene.reconstruction import Reconstruction
 from ..scene.view_graph import ViewGraph
 from ..structure.tracks import Tracks, build_tracks, covering_tracks
 from ..support.ranges import consecutive_ranges
+from .consensus import poses_of
 
 # A copy without a third of the tracks differs from the whole by 0.7 of the whole's own error.
 NUM_FOLDS = 3
@@ -45,6 +47,9 @@ class Resampler:
     def restored(self, values: np.ndarray) -> np.ndarray:
         """An array over the images of a copy, in the job's order."""
         return values[np.argsort(self.order)]
+
+    def restored_poses(self, model: Reconstruction, with_centres: bool) -> Poses:
+        return Poses(*map(self.restored, poses_of(model, with_centres)))
 
     @cached_property
     def tracks(self) -> Tracks:

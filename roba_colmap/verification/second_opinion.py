@@ -4,16 +4,21 @@ Where the two differ and ours is confirmed, theirs is wrong. Where ours is in do
 The share of the matches that fit is no guide, as a folded model explains more than the right one.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..linalg.poses import Poses
+from ..scene.priors import Noise, Priors
 from ..scene.reconstruction import Reconstruction
-from ..scene.verdicts import Reason, are_doubtful, combined
-from ..scene.view_graph import COVERING_DEGREE
+from ..scene.verdicts import Doubts, Reason, are_doubtful, combined
+from ..scene.view_graph import COVERING_DEGREE, ViewGraph
+from ..structure.prior_fit import Cameras, fit_to_positions
+from ..support.stages import stage
 from .case import Judgement, Problem
-from .consensus import MAX_AGREEING_DEVIATION, Comparison, compare_models, poses_of
+from .consensus import MAX_AGREEING_DEVIATION, WRONG_DEG, Comparison, compare_models, poses_of
 from .own_result import judge_own_result
 from .resampling import Resampler
 
@@ -25,7 +30,9 @@ _MAX_TRACKS = 1000
 _MAX_FOCAL_RATIO = 1.25
 
 _REMAP = "map the images again with roba-colmap mapper"
-_ELSEWHERE = Reason("wrong", "its matches put it elsewhere", _REMAP)
+_ELSEWHERE = Reason(
+    "wrong", "its matches put it elsewhere", "repair it with roba-colmap refine and its database"
+)
 _ROUGH = Reason("undecided", "its matches put it a little elsewhere", _REMAP)
 _APART = Reason(
     "undecided",
@@ -41,10 +48,28 @@ _NO_PARALLAX = Reason(
 _UNMATCHED = Reason("undecided", "its matches do not place it", "match it to more images")
 
 
-def judge_by_second_opinion(problem: Problem, models: list[Reconstruction]) -> Judgement:
+class Opinion(NamedTuple):
+    """What the default method makes of a job's matches, from nothing."""
+
+    models: list[Poses]  # Of the images. There are none if it finds no model.
+    doubts: Doubts
+    focal_lengths_px: np.ndarray  # (images,) NaN for those in no model.
+    false_pairs: np.ndarray  # (pairs, 2) images: those that duplicate structure explains.
+
+    @property
+    def undecided(self) -> np.ndarray:
+        """(images,) bool: it doubts its own pose of the image, or has none."""
+        count = len(self.focal_lengths_px)
+        return are_doubtful(self.doubts, count) | np.isnan(self.focal_lengths_px)
+
+    def without_false_pairs(self, graph: ViewGraph) -> ViewGraph:
+        return graph.rejecting(graph.are_among(self.false_pairs), "contradicted")
+
+
+@stage("verify", "Verifying")
+def form_opinion(problem: Problem) -> Opinion:
     count = problem.graph.num_images
-    inside = np.any([model.registered for model in models], axis=0)
-    declared = _with_shared_cameras(problem.declared, models)
+    declared = _with_shared_cameras(problem.declared, problem.constraints.parts)
     resampler = Resampler.of(problem.graph, declared, problem.constraints, COVERING_DEGREE)
     num_tracks = int(np.clip(_TRACK_BUDGET // count, _MIN_TRACKS, _MAX_TRACKS))
     copy = problem._replace(
@@ -52,23 +77,33 @@ def judge_by_second_opinion(problem: Problem, models: list[Reconstruction]) -> J
         declared=resampler.model,
         constraints=resampler.constraints,
     )
+    result = problem.solve(copy.graph, copy.declared, copy.constraints)
+    if result is None:
+        return Opinion([], {}, np.full(count, np.nan), np.empty((0, 2), int))
+    doubts = judge_own_result(copy, result).doubts
+    models = [resampler.restored_poses(each, problem.has_centres) for each in result.models]
+    return Opinion(
+        models=_joined_by(problem.constraints.joining_priors, models),
+        doubts={reason: resampler.restored(images) for reason, images in doubts.items()},
+        focal_lengths_px=resampler.restored(_focal_lengths_px(result.models)),
+        false_pairs=resampler.order[result.graph.rejected("contradicted")],
+    )
+
+
+def judge_by_opinion(
+    opinion: Opinion, models: Sequence[Reconstruction], *, with_centres: bool
+) -> Judgement:
+    count = models[0].num_images
+    inside = np.any([model.registered for model in models], axis=0)
     found = Comparison.empty(count)
-    opinion = problem.solve(copy.graph, copy.declared, copy.constraints)
-    if opinion is None:
+    if not opinion.models:
         return Judgement({_UNMATCHED: inside}, found.angles_deg)
 
-    doubts = {
-        reason: resampler.restored(images)
-        for reason, images in judge_own_result(copy, opinion).doubts.items()
-    }
-    others = [
-        Poses(*map(resampler.restored, poses_of(each, problem.has_centres)))
-        for each in opinion.models
-    ]
+    others, doubts = opinion.models, opinion.doubts
     is_apart = np.zeros(count, bool)
     is_spread = np.zeros(count, bool)
     for model in models:
-        own = poses_of(model, problem.has_centres)
+        own = poses_of(model, with_centres)
         is_spread |= _are_spread(own)
         parts = [compare_models(own, other) for other in others]
         parts.sort(key=lambda part: -np.count_nonzero(part.deviation <= MAX_AGREEING_DEVIATION))
@@ -76,7 +111,7 @@ def judge_by_second_opinion(problem: Problem, models: list[Reconstruction]) -> J
             found = found.updated(part)
             is_apart |= np.isfinite(part.deviation) & (number > 0)
 
-    ratios = _focal_lengths_px(models) / resampler.restored(_focal_lengths_px(opinion.models))
+    ratios = _focal_lengths_px(models) / opinion.focal_lengths_px
     is_wrong = (found.deviation > 1.0) & ~are_doubtful(doubts, count)
     verdicts = combined(
         {_ELSEWHERE: is_wrong, _UNMATCHED: inside & np.isnan(found.deviation), _APART: is_apart},
@@ -89,14 +124,35 @@ def judge_by_second_opinion(problem: Problem, models: list[Reconstruction]) -> J
     )
     # Where the two agree, the difference is mostly the opinion's own error.
     turns_deg = np.where(are_doubtful(verdicts, count), found.angles_deg, np.nan)
-    return Judgement(
-        verdicts,
-        turns_deg,
-        np.where((is_wrong & ~is_apart)[:, None], found.aligned.centres, np.nan),
-    )
+    better = Poses(*(each.copy() for each in found.aligned))
+    better.rig_from_world[~is_wrong] = better.centres[~is_wrong | is_apart] = np.nan
+    return Judgement(verdicts, turns_deg, better)
 
 
-def _with_shared_cameras(declared: Reconstruction, models: list[Reconstruction]) -> Reconstruction:
+def _joined_by(priors: Priors | None, models: list[Poses]) -> list[Poses]:
+    """Those that the priors place well enough to be right become one."""
+    if priors is None:
+        return models
+    joined = Comparison.empty(len(priors.positions.xyz)).aligned
+    apart = []
+    for poses in models:
+        images = np.flatnonzero(np.isfinite(poses.centres[:, 0]))
+        own = poses.select(images)
+        positions = priors.positions.select(images)
+        cameras = Cameras(own.centres, own.rig_from_world, None, is_metric=False)
+        fit = positions.known.any() and fit_to_positions(
+            cameras, positions, Noise(), z_is_up=priors.z_is_up
+        )
+        if fit and not fit.open and (fit.uncertainty_deg or 0.0) <= WRONG_DEG:
+            joined.rig_from_world[images], joined.centres[images] = own.moved(fit.metric_from_model)
+        else:
+            apart.append(poses)
+    return [joined, *apart] if len(apart) < len(models) else models
+
+
+def _with_shared_cameras(
+    declared: Reconstruction, models: Sequence[Reconstruction]
+) -> Reconstruction:
     """Exporters give each image a copy of one camera. Apart, each would have to find its lens."""
     if len(declared.origins) < declared.num_images:  # In a rig, a camera is also a mount.
         return declared
@@ -117,7 +173,7 @@ def _are_spread(poses: Poses) -> np.ndarray:
     return placed & (placed.any() and np.ptp(poses.centres[placed], axis=0).any())
 
 
-def _focal_lengths_px(models: list[Reconstruction]) -> np.ndarray:
+def _focal_lengths_px(models: Sequence[Reconstruction]) -> np.ndarray:
     """(images,) NaN for those in no model."""
     focal_px = np.full(models[0].num_images, np.nan)
     for model in models:

@@ -59,8 +59,9 @@ def check_stability(problem: Problem, result: Result, models: list[Reconstructio
     for fold in range(NUM_FOLDS):
         sample = resampler.sample(_NUM_TRACKS if runs else _NUM_FIRST_TRACKS, fold)
         solved = problem.solve(sample, resampler.model, resampler.constraints)
-        others = [poses_of(model, problem.has_centres) for model in solved.models] if solved else []
-        runs.append(_compare_all(own, [Poses(*map(resampler.restored, each)) for each in others]))
+        found = solved.models if solved else []
+        others = [resampler.restored_poses(model, problem.has_centres) for model in found]
+        runs.append(_compare_all(own, others))
         if np.all(runs[0].deviation[inside] <= MAX_AGREEING_DEVIATION / 2):
             break
 

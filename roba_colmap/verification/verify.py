@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..linalg.rotations import NUM_GAUGE_STEPS, angles_deg, restore_gauge
-from ..scene.diagnostics import Diagnostics, Result
+from ..scene.diagnostics import Result
 from ..scene.reconstruction import Reconstruction
 from ..scene.verdicts import are_doubtful, combined
 from ..support.stages import stage
@@ -15,31 +15,37 @@ from .gaps import warn_of_open_gaps
 from .own_result import judge_own_result
 from .plausibility import NO_POINTS, check_own_points, check_plausibility
 from .priors import check_priors
-from .second_opinion import judge_by_second_opinion
+from .second_opinion import Opinion, form_opinion, judge_by_opinion
 
 
 @stage("verify", "Verifying")
-def verify(problem: Problem, result: Result, *, is_own: bool) -> Diagnostics:
-    """A result `is_own` if the default method found it from nothing, as a second opinion would."""
+def verify(problem: Problem, result: Result, opinion: Opinion | None) -> Result:
+    """A result needs no second opinion if the default method found it from nothing."""
     graph, models, diagnostics = result
-    found = (
-        judge_own_result(problem, result) if is_own else judge_by_second_opinion(problem, models)
-    )
+    if opinion:
+        found = judge(problem, models, opinion)
+    else:
+        found = _with_plausibility(judge_own_result(problem, result), problem, models)
     diagnostics = replace(
         diagnostics,
-        doubts=_with_plausibility(found, problem, models).doubts,
+        doubts=found.doubts,
         uncertainty_deg=_raised_uncertainty_deg(result, found),
     )
     warn_of_open_gaps(graph, models[0].names, problem.constraints)
     warn_of_additions(graph, models[0], problem.constraints)
-    return check_priors(graph, models, problem.constraints, diagnostics)
+    return Result(graph, models, check_priors(graph, models, problem.constraints, diagnostics))
 
 
 @stage("verify", "Verifying")
 def judge_model(problem: Problem, model: Reconstruction) -> Judgement:
     """Anybody's, as it stands."""
-    found = _with_plausibility(judge_by_second_opinion(problem, [model]), problem, [model])
+    found = judge(problem, [model], form_opinion(problem))
     return found._replace(doubts=combined(found.doubts, check_own_points(model)))
+
+
+def judge(problem: Problem, models: list[Reconstruction], opinion: Opinion) -> Judgement:
+    found = judge_by_opinion(opinion, models, with_centres=problem.has_centres)
+    return _with_plausibility(found, problem, models)
 
 
 def _with_plausibility(
