@@ -33,12 +33,13 @@ with closing(pycolmap.Database.open(database_path)) as database:
     pycolmap.GlobalPipeline(options, database, models).run()
     model = models.get(0)
 
-    # Nothing has calibrated these cameras yet, so refine them with the rotations.
+    # Nothing has calibrated these cameras yet, so refine them with the rotations. COLMAP's tracks
+    # also follow the false pairs, so build them again.
     refinement = roba_colmap.Options(refine_intrinsics=True)
-    print(roba_colmap.refine_rotations(model, database, refinement))
+    print(roba_colmap.refine_rotations(model, database, refinement, rebuild_tracks=True))
 
 pycolmap.run_global_positioning(mapper.get_global_positioning(), pycolmap.PoseGraph(), model)
 pycolmap.ObservationManager(model).filter_all_points3D(max_reproj_error=8.0, min_tri_angle=1.0)
-pycolmap.bundle_adjustment(model)
+pycolmap.bundle_adjustment(model, mapper.get_bundle_adjustment())
 model.write(workspace)
 print(model.summary())

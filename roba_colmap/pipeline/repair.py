@@ -39,11 +39,10 @@ def repair_or_refine(
     """Repair the given model if that leaves fewer images wrong, and else refine it.
 
     Refining mends placeholders and foreign axes, of which nothing is confirmed. So it goes first,
-    unless the model has tracks and a confirmed part.
+    unless the model has a confirmed part.
     """
     doubts = judge(problem, [model], opinion).doubts
-    is_finished = model.has_tracks and not are_doubtful(doubts, model.num_images).all()
-    if is_finished and only_wrong(doubts):
+    if only_wrong(doubts) and not are_doubtful(doubts, model.num_images).all():
         repaired = _repaired(attempt, model, problem, opinion)
         return repaired or attempt(problem.graph, model, problem.constraints)
     with collect_warnings() as held:
@@ -74,6 +73,7 @@ def _repaired(
             given=model.without_positions(loose),
             hold=Hold.FRAME,
             undecided=opinion.undecided & ~loose,
+            omits_guesses=True,
         )
     else:
         assert found.better_poses

@@ -149,7 +149,9 @@ def _joined(
     keypoints = [max(both, key=len) for both in zip(graph.keypoints, old.keypoints, strict=True)]
     model = replace(merged([*parts, replace(old, points=NO_POINTS)]), keypoints=keypoints)
     model, is_old = with_old_points(model, old.points, relinks=hold is Hold.FRAME)
-    model = refit_positions(model, old.is_placed)
+    is_old = is_old[np.repeat(model.points.track_lengths > 1, model.points.track_lengths)]
+    model = replace(model, points=model.points.keep_points(model.points.track_lengths > 1))
+    model = refit_positions(model, (model if hold is Hold.FRAME else old).is_placed)
     fitting = (is_old & (hold is Hold.FIXED)) | (model.errors_px <= MAX_ERROR_PX)
     model = replace(model, points=model.points.keep_observations(fitting))
     return without_lone_points(model, quiet=True)

@@ -236,3 +236,11 @@ def test_a_model_that_does_not_fit_the_database_is_refused(tmp_path):
     with pytest.raises(InputError, match="have no position"):
         add(tmp_path)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_zoom_is_found_among_the_added_images(tmp_path):
+    lenses = [make_camera(focal=focal) for focal in np.r_[[600] * 4, np.linspace(650, 900, 8)]]
+    scene = make_scene(count=12, camera=lenses)
+    make_old(save(replace(scene, cameras=[lenses[0]] * 12), tmp_path), range(4))
+    report, _ = add(tmp_path, reference_path=tmp_path / "reference")
+    assert report.reference.after.max_l1_deg < 0.3
