@@ -33,13 +33,14 @@ _MIN_AGREEING_IMAGES = 3
 def join_parts(problem: Problem, opinion: Opinion) -> tuple[ViewGraph, Constraints]:
     """The graph keeps no pair between the parts that stay apart. Wrong images lose their poses."""
     graph = problem.graph
-    undecided = opinion.undecided
+    undecided = np.zeros(graph.num_images, bool)
     waiting = []
     for part in problem.constraints.parts:
-        repairs = with_misled(judge(problem, [part], opinion).doubts, graph, opinion)
+        verdict = judge(problem, [part], opinion)
+        repairs = with_misled(verdict.doubts, graph, opinion)
         loose = are_wrong(repairs, graph.num_images) & part.registered
         waiting.append(part.without_positions(loose))
-        undecided &= ~loose
+        undecided |= verdict.unsettled & ~loose
     bridges = [
         Poses(each.rig_from_world, np.where(opinion.undecided[:, None], np.nan, each.centres))
         for each in opinion.models

@@ -5,14 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..calibration.hypotheses import CLEAR_GAIN
 from ..io.source import Source
 from ..linalg.rotations import angles_deg
+from ..rotations.given_poses import GivenPoses
 from ..scene.constraints import Constraints, Hold
 from ..scene.diagnostics import Result
 from ..scene.reconstruction import Reconstruction
 from ..scene.verdicts import Doubts, Reason, are_doubtful, are_wrong, only_wrong
-from ..scene.view_graph import ViewGraph
+from ..scene.view_graph import MIN_THICK_MATCHES, ViewGraph
 from ..structure.facing import REPLACED_DEG
+from ..structure.rays import most_rays_meet
 from ..support.messages import collect_warnings
 from ..verification.case import Problem
 from ..verification.second_opinion import Opinion
@@ -22,15 +25,15 @@ from .job import Job
 # The whole job, with its verification.
 Attempt = Callable[[ViewGraph, Reconstruction, Constraints], Result]
 
+# A model is rough if the rays of most pairs miss each other by more.
+_ROUGH_RAD = np.radians(1.0)
+
 _MISLED = Reason("wrong", "false pairs and wrong images had placed it")
 
 
 def may_repair(constraints: Constraints, job: Job, source: Source) -> bool:
-    """Turning a folded part about its own centres would mend nothing."""
     start = constraints.start
-    if start is None or job.options.method != "robust" or source.keypoint_cameras:
-        return False
-    return job.stop_after != "rotations" or not start.has_centres
+    return bool(start) and job.options.method == "robust" and not source.keypoint_cameras
 
 
 def repair_or_refine(
@@ -38,19 +41,50 @@ def repair_or_refine(
 ) -> Result:
     """Repair the given model if that leaves fewer images wrong, and else refine it.
 
-    Refining mends placeholders and foreign axes, of which nothing is confirmed. So it goes first,
-    unless the model has a confirmed part.
+    Refining mends placeholders and foreign axes, of which nothing is confirmed. And a model that
+    is only a little off may be the better one. So in both cases refining goes first.
     """
-    doubts = judge(problem, [model], opinion).doubts
-    if only_wrong(doubts) and not are_doubtful(doubts, model.num_images).all():
-        repaired = _repaired(attempt, model, problem, opinion)
-        return repaired or attempt(problem.graph, model, problem.constraints)
+    found = judge(problem, [model], opinion)
+    has_core = not are_doubtful(found.doubts, model.num_images).all()
+    is_tried = has_core and found.is_far_off
+    if is_tried and (repaired := _repaired(attempt, model, problem, opinion)):
+        return repaired
+    constraints = problem.constraints
+    has_sensors = constraints.priors or constraints.gravity is not None  # Those may know more.
+    if not (has_sensors or _is_rough(model, problem.graph)):
+        constraints = replace(constraints, undecided=found.unsettled)
     with collect_warnings() as held:
-        refined = attempt(problem.graph, model, problem.constraints)
+        refined = attempt(problem.graph, model, constraints)
         num_warnings = len(held)
-        if repaired := _repaired(attempt, refined.models[0], problem, opinion):
+        repaired = None if is_tried else _repaired(attempt, refined.models[0], problem, opinion)
+        if repaired and (found.is_far_off or _fits_better(repaired, refined)):
             del held[:num_warnings]
-        return repaired or refined
+            return repaired
+        del held[num_warnings:]
+        return refined
+
+
+def _is_rough(model: Reconstruction, graph: ViewGraph) -> bool:
+    """Whether its poses miss the matches, and not for its lenses alone."""
+    if not model.has_centres:
+        return True
+    links = graph.select(graph.num_matches > 0)
+    links = links.select(links.sparse_pairs)
+    if most_rays_meet(links, model.cam_from_world, model.centres, _ROUGH_RAD).mean() > 0.5:
+        return False
+    given = GivenPoses(model.cam_from_world, np.zeros(model.num_images, bool), model.centres)
+    return given.with_fitting_lenses(links) is None
+
+
+def _fits_better(repaired: Result, refined: Result) -> bool:
+    """Clearly, in its points or in the number of pairs that its poses explain."""
+    errors_px, counts = [], []
+    for graph, (model,), _ in (repaired, refined):
+        errors_px.append(model.mean_error_px or np.inf)
+        links = graph.select(graph.are_among(repaired.graph.pairs[repaired.graph.covering_pairs]))
+        fit = most_rays_meet(links, model.cam_from_world, model.centres)
+        counts.append(np.count_nonzero(fit & (links.num_matches >= MIN_THICK_MATCHES)))
+    return bool(errors_px[0] < (1 - CLEAR_GAIN) * errors_px[1] or counts[0] > counts[1] + 1)
 
 
 def _repaired(
@@ -59,7 +93,8 @@ def _repaired(
     count = model.num_images
     found = judge(problem, [model], opinion)
     wrong = are_wrong(found.doubts, count)
-    if not wrong.any():
+    # Turning a folded part about its own centres would mend nothing.
+    if not wrong.any() or (model.has_centres and not problem.has_centres):
         return None
     repairs = with_misled(found.doubts, problem.graph, opinion)
     graph = opinion.without_false_pairs(problem.graph)
@@ -72,7 +107,7 @@ def _repaired(
             problem.constraints,
             given=model.without_positions(loose),
             hold=Hold.FRAME,
-            undecided=opinion.undecided & ~loose,
+            undecided=found.unsettled & ~loose,
             omits_guesses=True,
         )
     else:

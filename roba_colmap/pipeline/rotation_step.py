@@ -48,6 +48,9 @@ def refine_rotations(
         model = with_calibration(replace(first, rig_from_world=estimate.rig_from_world), estimate)
         if options.method != "colmap":
             model = orient(graph, model, constraints)
+        if (held := constraints.held_frames) is not None:
+            rotations = np.where(held[:, None, None], first.rig_from_world, model.rig_from_world)
+            model = replace(model, rig_from_world=rotations)
         replaced = suspect & (angles_deg(first.rig_from_world, model.rig_from_world) > REPLACED_DEG)
         diagnostics = assess(
             refinement, first.cam_from_world, replaced[graph.frame_of_image], options

@@ -40,7 +40,7 @@ class Constraints:
     hold: Hold = Hold.START
     given_label: str = ""  # What messages call that model.
     other_parts: tuple[Reconstruction, ...] = ()  # Further given models, each in its own frame.
-    # (images,) bool: the matches cannot judge its given pose, so it stays beside its neighbours.
+    # (images,) bool: the matches cannot judge its given pose, so that stays.
     undecided: np.ndarray | bool = False
     # These two are (cameras,) bool: the given model has it, and the options hold its intrinsics.
     given_cameras: np.ndarray | bool = False
@@ -61,6 +61,16 @@ class Constraints:
     def continued(self) -> Reconstruction | None:
         """The given model, if images are added to it."""
         return self.given if self.hold in (Hold.GUIDE, Hold.FIXED) else None
+
+    @property
+    def held_frames(self) -> np.ndarray | None:
+        """(frames,) bool: those of a refined model that keep their poses, if any do."""
+        if not (self.start and np.any(self.undecided)):
+            return None
+        return (
+            self.start.rigs.any_in_frame(self.start.registered & self.undecided)
+            & self.start.is_placed
+        )
 
     @property
     def parts(self) -> tuple[Reconstruction, ...]:

@@ -41,7 +41,7 @@ def estimate_positions(
     if has_structure and not (len(graph.pairs) and _has_misplaced_images(constraints)):
         bundle = Bundle.of_model(model)
     elif len(graph.pairs):
-        graph = inliers_for_points(graph, model.cam_from_world)
+        graph = inliers_for_points(graph, diagnostics.refined_cam_from_world)
         first = first_centres(graph, model.cam_from_world)
         model, bundle = (
             (model, Bundle.of_model(model)) if model.has_tracks else with_new_tracks(graph, model)
@@ -55,8 +55,12 @@ def estimate_positions(
     if not len(tracks):
         return old, diagnostics
     placement = Placement.of_rigs(model.rigs, model.rig_from_world, bundle.centres)
+    if (held := constraints.held_frames) is not None:
+        placement = replace(
+            placement, centres=np.where(held[:, None], old.origins, placement.centres)
+        )
     given = old.origins if old.has_centres and not has_structure else None
-    adjusted = adjust_centres(replace(bundle, tracks=tracks), placement, given)
+    adjusted = adjust_centres(replace(bundle, tracks=tracks), placement, given, anchors=held)
     fits = adjusted.bundle.triangulate(model.points.xyz[usable_tracks] if has_structure else None)
     if first and not has_structure:
         is_guess = diagnostics.is_guess | _are_guesses(first.links, adjusted.bundle, fits)
@@ -72,7 +76,8 @@ def estimate_positions(
         is_metric=adjusted.is_metric,
         points=points if has_structure else _filtered(points, fits, usable_tracks, usable_rays),
     )
-    return in_frame_of(old, found, rotate=False, keeps_scale=adjusted.has_rig_scale), diagnostics
+    found = in_frame_of(old, found, rotate=False, keeps_scale=adjusted.has_rig_scale, held=held)
+    return found, diagnostics
 
 
 def refit_positions(

@@ -75,11 +75,16 @@ def onto_centres(given: np.ndarray, centres: np.ndarray, part: np.ndarray) -> np
 
 
 def in_frame_of(
-    old: Reconstruction, model: Reconstruction, *, rotate: bool, keeps_scale: np.ndarray | bool
+    old: Reconstruction,
+    model: Reconstruction,
+    *,
+    rotate: bool,
+    keeps_scale: np.ndarray | bool,
+    held: np.ndarray | None = None,
 ) -> Reconstruction:
     """Move each connected part of the model back onto its old centres and points, if it had any.
 
-    Frames in the mask `keeps_scale` keep their new scale.
+    Frames in the mask `keeps_scale` keep their new scale. A part with a `held` frame stays.
     """
     placed = old.origins[old.is_placed]
     if not (len(placed) and np.ptp(placed, axis=0).any()):
@@ -98,7 +103,8 @@ def in_frame_of(
     keeps_scale = np.broadcast_to(keeps_scale, num_frames)
     for members in group_indices(connected_components(len(target), edges)):
         known = members[np.isfinite(target[members, 0])]
-        if len(known) > 1:
+        is_held = held is not None and held[members[members < num_frames]].any()
+        if len(known) > 1 and not is_held:
             rescale = not keeps_scale[members[0]]
             fit = fit_similarity(positions[known], target[known], rotate=rotate, rescale=rescale)
             positions[members] = fit.apply(positions[members])

@@ -33,6 +33,8 @@ class Judgement(NamedTuple):
     doubts: Doubts
     turns_deg: np.ndarray  # (images,) how far other solutions turn each, or NaN.
     better_poses: Poses | None = None  # Of the images: where the wrong ones belong, or NaN.
+    unsettled: np.ndarray | bool = False  # (images,): a second opinion has no firm place for it.
+    is_far_off: bool = False  # A wrong image is further off than errors of our own would explain.
 
 
 @dataclass(frozen=True)

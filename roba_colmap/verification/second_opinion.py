@@ -29,6 +29,9 @@ _MAX_TRACKS = 1000
 # Focal lengths that differ by more cannot both fit, even on a weak scene.
 _MAX_FOCAL_RATIO = 1.25
 
+# The confirmed images of an opinion are hardly ever off by this many times the limit of wrong.
+_FAR_OFF = 3.0
+
 _REMAP = "map the images again with roba-colmap mapper"
 _ELSEWHERE = Reason(
     "wrong", "its matches put it elsewhere", "repair it with roba-colmap refine and its database"
@@ -97,7 +100,7 @@ def judge_by_opinion(
     inside = np.any([model.registered for model in models], axis=0)
     found = Comparison.empty(count)
     if not opinion.models:
-        return Judgement({_UNMATCHED: inside}, found.angles_deg)
+        return Judgement({_UNMATCHED: inside}, found.angles_deg, unsettled=inside)
 
     others, doubts = opinion.models, opinion.doubts
     is_apart = np.zeros(count, bool)
@@ -126,7 +129,9 @@ def judge_by_opinion(
     turns_deg = np.where(are_doubtful(verdicts, count), found.angles_deg, np.nan)
     better = Poses(*(each.copy() for each in found.aligned))
     better.rig_from_world[~is_wrong] = better.centres[~is_wrong | is_apart] = np.nan
-    return Judgement(verdicts, turns_deg, better)
+    unsettled = (opinion.undecided | is_apart | np.isnan(found.deviation)) & inside & ~is_wrong
+    is_far_off = bool(np.any(found.deviation[is_wrong] > _FAR_OFF))
+    return Judgement(verdicts, turns_deg, better, unsettled, is_far_off)
 
 
 def _joined_by(priors: Priors | None, models: list[Poses]) -> list[Poses]:

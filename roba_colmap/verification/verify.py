@@ -7,7 +7,7 @@ import numpy as np
 from ..linalg.rotations import NUM_GAUGE_STEPS, angles_deg, restore_gauge
 from ..scene.diagnostics import Result
 from ..scene.reconstruction import Reconstruction
-from ..scene.verdicts import are_doubtful, combined
+from ..scene.verdicts import are_doubtful, are_wrong, combined
 from ..support.stages import stage
 from .additions import warn_of_additions
 from .case import Judgement, Problem
@@ -64,7 +64,8 @@ def _with_plausibility(
     merged = dict(combined(*doubts, found.doubts))
     if NO_POINTS in merged:  # The matches may confirm a pose that has lost its points.
         merged[NO_POINTS] = merged[NO_POINTS] & are_doubtful(found.doubts, declared.num_images)
-    return found._replace(doubts=merged)
+    is_stray = are_wrong(combined(*doubts), declared.num_images).any()
+    return found._replace(doubts=merged, is_far_off=found.is_far_off or bool(is_stray))
 
 
 def _raised_uncertainty_deg(result: Result, found: Judgement) -> np.ndarray:
