@@ -42,7 +42,7 @@ def reconstruct(
         return verify(problem, solve(graph, model, constraints, job, source), opinion)
 
     if opinion and may_repair(constraints, job, source):
-        return repair_or_refine(attempt, model, problem, opinion)
+        return repair_or_refine(attempt, model, problem, opinion, job)
     if opinion and constraints.hold is Hold.FRAME:
         graph, constraints = join_parts(problem, opinion)
     return attempt(graph, model, constraints)

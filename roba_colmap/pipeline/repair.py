@@ -28,6 +28,9 @@ Attempt = Callable[[ViewGraph, Reconstruction, Constraints], Result]
 # A model is rough if the rays of most pairs miss each other by more.
 _ROUGH_RAD = np.radians(1.0)
 
+# Equally good poses differ by up to this share in their residuals.
+_CHANCE_GAIN = 0.03
+
 _MISLED = Reason("wrong", "false pairs and wrong images had placed it")
 
 
@@ -37,7 +40,7 @@ def may_repair(constraints: Constraints, job: Job, source: Source) -> bool:
 
 
 def repair_or_refine(
-    attempt: Attempt, model: Reconstruction, problem: Problem, opinion: Opinion
+    attempt: Attempt, model: Reconstruction, problem: Problem, opinion: Opinion, job: Job
 ) -> Result:
     """Repair the given model if that leaves fewer images wrong, and else refine it.
 
@@ -61,7 +64,25 @@ def repair_or_refine(
             del held[:num_warnings]
             return repaired
         del held[num_warnings:]
+    if has_sensors or not (job.stop_after == "triangulation" and _gains_nothing(refined, model)):
         return refined
+    before_px = refined.diagnostics.residuals_px[0]
+    diagnostics = replace(refined.diagnostics, residuals_px=(before_px, before_px))
+    return Result(refined.graph, [model], diagnostics)
+
+
+def _gains_nothing(refined: Result, given: Reconstruction) -> bool:
+    """Neither the pairs nor the points prefer it to a finished model, which may then be better."""
+    (model,) = refined.models
+    if not (given.has_centres and given.mean_error_px and model.mean_error_px):
+        return False
+    before_px, after_px = refined.diagnostics.residuals_px
+    ratio = min(after_px / before_px, model.mean_error_px / given.mean_error_px)
+    return (
+        ratio > 1 - _CHANCE_GAIN
+        and not model.estimated.any()
+        and not refined.diagnostics.replaced.any()
+    )
 
 
 def _is_rough(model: Reconstruction, graph: ViewGraph) -> bool:

@@ -108,3 +108,20 @@ def test_colmaps_open_loop_is_closed(data, tmp_path):
     refine_colmaps(data, "malaga-loop", tmp_path, "scenes")
     truth = centres_in(data / "scenes/malaga-loop/reference")
     assert centre_errors(tmp_path, truth).mean() < 0.022 * np.linalg.norm(truth.std(axis=0))
+
+
+def test_an_adjusted_model_that_the_matches_agree_with_keeps_its_poses(folder):
+    refine(folder, model="right", output="same", stop_after="triangulation")
+    assert np.array_equal(centres_in(folder / "same"), centres_in(folder / "right"))
+
+
+def test_true_poses_that_the_matches_cannot_judge_stay(tmp_path):
+    """Two images hang on each other by a few matches, which another rotation fits best."""
+    scene = make_scene(count=10, noise_px=1.0)
+    pairs = [pair for pair in scene.pairs if pair.image2 < 8]
+    last = scene.pairs[-1]
+    save(replace(scene, pairs=[*pairs, last._replace(matches=last.matches[:16])]), tmp_path)
+    report = refine(tmp_path, model="reference", stop_after="triangulation")
+    assert [image.verdict for image in report.images[8:]] == ["undecided"] * 2
+    assert max(image.change_deg for image in report.images[8:]) < 1e-6
+    assert np.abs(centres_in(tmp_path / "out") - scene.centres)[8:].max() < 1e-9
