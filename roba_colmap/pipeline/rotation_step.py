@@ -8,6 +8,7 @@ from ..calibration.cameras import with_calibration
 from ..calibration.freedom import holds_lenses_by_default
 from ..calibration.hypotheses import CLEAR_GAIN
 from ..calibration.scale_drift import scale_drifts
+from ..calibration.sharing import tied, untied
 from ..linalg.rotations import angles_deg
 from ..options import Options
 from ..rotations.estimate import Estimate
@@ -15,6 +16,7 @@ from ..rotations.given_poses import GivenPoses
 from ..scene.constraints import Constraints
 from ..scene.diagnostics import Diagnostics
 from ..scene.reconstruction import Reconstruction
+from ..scene.twins import first_twins
 from ..scene.verdicts import Reason, combined
 from ..scene.view_graph import ViewGraph
 from ..structure.facing import REPLACED_DEG
@@ -39,9 +41,10 @@ def refine_rotations(
     with stage("refine", "Refining rotations"):
         suspect = _suspect_frames(graph, constraints)
         given, through_lenses = _given_poses(graph, constraints, suspect, options)
-        refinement = solve(through_lenses, first.rig_from_world, options, given)
+        first_twin = first_twins(model, graph.lenses.splittable & (options.method == "robust"))
+        refinement = solve(tied(through_lenses, first_twin), first.rig_from_world, options, given)
     with stage("assess", "Estimating uncertainty"):
-        estimate = refinement.estimate
+        estimate = untied(refinement.estimate, graph, first_twin)
         if holds_lenses_by_default(constraints, options):
             _advise_on_lenses(estimate, has_wrong_lenses=through_lenses is not graph)
         graph = estimate.fitted_graph
@@ -55,8 +58,10 @@ def refine_rotations(
         diagnostics = assess(
             refinement, first.cam_from_world, replaced[graph.frame_of_image], options
         )
+        undetermined = np.bincount(graph.camera_of_image, estimate.undetermined) > 0
+        diagnostics = replace(diagnostics, findings=estimate.findings, undetermined=undetermined)
         has_scale = first.has_centres or constraints.priors
-        if not has_scale and scale_drifts(estimate):
+        if not has_scale and scale_drifts(refinement.estimate):
             doubts = combined(diagnostics.doubts, {_SCALE_DRIFTS: np.ones(graph.num_images, bool)})
             diagnostics = replace(diagnostics, doubts=doubts)
     return graph, model, diagnostics

@@ -11,6 +11,7 @@ from ..scene.constraints import Constraints, Hold
 from ..scene.lenses import DISTORTION, FOCAL_LENGTH, LENS, MOUNT, PRINCIPAL_POINT, Lenses
 from ..scene.priors import Priors
 from ..scene.reconstruction import Reconstruction
+from ..scene.twins import first_twins
 from ..scene.view_graph import ViewGraph
 from ..support.stages import stage
 from .point_fit import with_points_at_minimum
@@ -48,9 +49,18 @@ def _adjust(
 
     sample = _sampled(model)
     start = with_points_at_minimum(sample, options.ba_loss_scale_px) if robust else sample
-    adjusted = adjust_jointly(start, options, freedom, robust=robust, priors=priors)
+    first_twin = first_twins(model, graph.lenses.splittable)
+    adjusted = adjust_jointly(
+        _with_cameras_of(start, first_twin), options, freedom, robust=robust, priors=priors
+    )
     if adjusted is None:
         return model
+    adjusted = replace(
+        adjusted,
+        cameras=[adjusted.cameras[index] for index in first_twin],
+        camera_of_image=model.camera_of_image,
+        rigs=replace(adjusted.rigs, mount_of_image=model.rigs.mount_of_image),
+    )
     if model.is_metric.any() and freedom.frames.all() and not priors:
         adjusted = _with_given_baselines(adjusted, model, freedom.mounts & model.rigs.is_given)
     if sample is not model:
@@ -59,6 +69,19 @@ def _adjust(
         keeps_scale = bool(model.is_metric.any() or freedom.mounts.any())
         adjusted = in_frame_of(model, adjusted, rotate=True, keeps_scale=keeps_scale)
     return adjusted
+
+
+def _with_cameras_of(model: Reconstruction, first_twin: np.ndarray) -> Reconstruction:
+    """Each image takes the first twin of its camera, and that one's rig."""
+    camera_of_image = first_twin[model.camera_of_image]
+    mounts = model.rigs.mount_of_image
+    mount_of_camera = np.zeros(len(first_twin), int)
+    mount_of_camera[model.camera_of_image] = mounts
+    has_moved = camera_of_image != model.camera_of_image
+    rigs = replace(
+        model.rigs, mount_of_image=np.where(has_moved, mount_of_camera[camera_of_image], mounts)
+    )
+    return replace(model, camera_of_image=camera_of_image, rigs=rigs)
 
 
 def _freedom(lenses: Lenses, model: Reconstruction, constraints: Constraints) -> Freedom:

@@ -5,7 +5,6 @@ The share of the matches that fit is no guide, as a folded model explains more t
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -72,8 +71,7 @@ class Opinion(NamedTuple):
 @stage("verify", "Verifying")
 def form_opinion(problem: Problem) -> Opinion:
     count = problem.graph.num_images
-    declared = _with_shared_cameras(problem.declared, problem.constraints.parts)
-    resampler = Resampler.of(problem.graph, declared, problem.constraints, COVERING_DEGREE)
+    resampler = Resampler.of(problem.graph, problem.declared, problem.constraints, COVERING_DEGREE)
     num_tracks = int(np.clip(_TRACK_BUDGET // count, _MIN_TRACKS, _MAX_TRACKS))
     copy = problem._replace(
         graph=resampler.sample(num_tracks),
@@ -153,23 +151,6 @@ def _joined_by(priors: Priors | None, models: list[Poses]) -> list[Poses]:
         else:
             apart.append(poses)
     return [joined, *apart] if len(apart) < len(models) else models
-
-
-def _with_shared_cameras(
-    declared: Reconstruction, models: Sequence[Reconstruction]
-) -> Reconstruction:
-    """Exporters give each image a copy of one camera. Apart, each would have to find its lens."""
-    if len(declared.origins) < declared.num_images:  # In a rig, a camera is also a mount.
-        return declared
-    first: dict[tuple[float, ...], int] = {}
-    camera_of_image = declared.camera_of_image.copy()
-    for model in models:
-        for image in np.flatnonzero(model.registered).tolist():
-            before, after = declared.camera_of(image), model.camera_of(image)
-            key = (*before.size_px, *before.params, *after.params)
-            if not np.array_equal(before.params, after.params):
-                camera_of_image[image] = first.setdefault(key, camera_of_image[image])
-    return replace(declared, camera_of_image=camera_of_image)
 
 
 def _are_spread(poses: Poses) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from ..linalg.poses import Poses
 from ..scene.diagnostics import Result
 from ..scene.reconstruction import Reconstruction
+from ..scene.twins import first_twins
 from ..scene.verdicts import Reason
 from ..scene.view_graph import SPARSE_DEGREE
 from .case import Case, Judgement, Problem
@@ -41,7 +42,8 @@ def is_firm(case: Case, uncertainty_deg: np.ndarray) -> bool:
     """Whether solving again would be a waste. A lens that one image had to find never is firm."""
     model = case.model
     images = model.registered
-    is_single = np.bincount(model.camera_of_image) == 1
+    cameras = first_twins(model)
+    is_single = np.bincount(cameras[model.camera_of_image], minlength=len(cameras))[cameras] == 1
     has_own_lens = (is_single & model.estimated.any(axis=1))[model.camera_of_image]
     if np.any(images & (has_own_lens | (uncertainty_deg > _FIRM_DEG))):
         return False
