@@ -1,14 +1,16 @@
-"""Rotation errors after the paper's alignments, between models that share image names."""
+"""Rotation errors after the paper's alignments."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
-from ..io.conversion import read_reconstruction
-from ..io.names import match_names
+from ..io.poses import named_poses, read_poses
+from ..io.records import blaming
 from ..linalg.rotations import angles_deg, geodesic_average, inverse
+from ..support.messages import listing, warn
+from .hints import find_hints
+from .joining import describe_rules, join_images
 
 
 @dataclass(frozen=True)
@@ -40,28 +42,39 @@ def summarize(l1_deg: np.ndarray, l2_deg: np.ndarray) -> RotationErrors:
 
 
 class Reference:
-    """A model's poses for those of a list of names that it has."""
+    """The poses that a model or a pose file has for a job's images."""
 
-    def __init__(self, path: Path, names: list[str], others: Path | str = "the input") -> None:
-        self.model = read_reconstruction(path)
-        # By the index of each name that it has, the index of its image.
-        self.images = match_names(dict(enumerate(names)), dict(enumerate(self.model.names)))
-        if not self.images:
-            raise InputError(f"{path}: no image names in common with {others}")
-        self.cam_from_world = np.full((len(names), 3, 3), np.nan)
-        self.centres = np.full((len(names), 3), np.nan)
-        self.cam_from_world[list(self.images)] = self.model.cam_from_world[
-            list(self.images.values())
-        ]
-        self.centres[list(self.images)] = self.model.centres[list(self.images.values())]
+    def __init__(self, path: Path, names: list[str]) -> None:
+        self._path = path
+        poses = read_poses(path)
+        with blaming(f"{path}: no image names in common with the input"):
+            join = join_images(named_poses(names), poses)
+        if set(join.rules) != {"name"} or join.ambiguous:
+            left = [name for index, name in enumerate(names) if index not in join.images]
+            rest = f"; left over are {listing(left)}" if left else ""
+            warn(f"{path}: the input's images are joined to it, {describe_rules(join.rules)}{rest}")
+        self._images = np.array(list(join.images))
+        self._poses = poses.select(np.array(list(join.images.values())))
 
     def errors_deg(self, cam_from_world: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
-        """(2, names) after the L1 and L2 alignments of each group by itself; NaN outside them."""
+        """(2, names) after the L1 and L2 alignments of each group by itself; NaN outside them.
+
+        It warns if another convention would explain the first group's errors.
+        """
         errors = np.full((2, len(cam_from_world)), np.nan)
-        for group in groups:
-            shared = group[np.isfinite(self.cam_from_world[group, 0, 0])]
-            for power in (1, 2) if len(shared) else ():
+        for number, group in enumerate(groups):
+            (rows,) = np.nonzero(np.isin(self._images, group))
+            if not len(rows):
+                continue
+            shared, reference = self._images[rows], self._poses.select(rows)
+            for power in (1, 2):
                 errors[power - 1, shared] = aligned_errors_deg(
-                    cam_from_world[shared], self.cam_from_world[shared], power
+                    cam_from_world[shared], reference.cam_from_world, power
+                )
+            ours = named_poses(reference.names, cam_from_world[shared])
+            if number == 0 and find_hints(ours, reference, models=(2,)):
+                warn(
+                    f"{self._path} seems to have another convention, which would explain most of "
+                    "the error; roba-colmap compare names it, and has the flag that applies it"
                 )
         return errors

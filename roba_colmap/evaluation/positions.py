@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linalg.rotations import geodesic_average, inverse
-from ..linalg.similarity import fit_similarity
+from ..linalg.similarity import Similarity, fit_similarity
 
-_MIN_NUM_IMAGES = 3  # Any two centres can be aligned exactly.
+MIN_NUM_CENTRES = 3  # Any two centres can be aligned exactly.
 _NUM_ITERATIONS = 30
 
 
@@ -33,17 +33,25 @@ def are_placed(centres: np.ndarray) -> np.ndarray:
     return placed & differ
 
 
+def align_centres(rotations: np.ndarray, centres: np.ndarray) -> Similarity | None:
+    """The second model's world from the first's, or None without enough centres."""
+    placed = are_placed(centres)
+    if np.count_nonzero(placed) < MIN_NUM_CENTRES:
+        return None
+    source, target = centres[:, placed]
+    first_turn = geodesic_average(inverse(rotations[1]) @ rotations[0], 1)
+    return fit_similarity(source, target, first_rotation=first_turn, num_iterations=_NUM_ITERATIONS)
+
+
 def position_errors(
     rotations: np.ndarray, centres: np.ndarray
 ) -> tuple[PositionErrors | None, np.ndarray]:
     """The summary and (images,) distances, NaN where unknown, for two models as in `are_placed`."""
     placed = are_placed(centres)
     errors = np.full(centres.shape[1], np.nan)
-    if np.count_nonzero(placed) < _MIN_NUM_IMAGES:
+    if (fit := align_centres(rotations, centres)) is None:
         return None, errors
     source, target = centres[:, placed]
-    first_turn = geodesic_average(inverse(rotations[1]) @ rotations[0], 1)
-    fit = fit_similarity(source, target, first_rotation=first_turn, num_iterations=_NUM_ITERATIONS)
     errors[placed] = np.linalg.norm(fit.apply(source) - target, axis=1)
     spread = np.sqrt(np.sum(np.var(target, axis=0)))
     mean, median, largest = (float(f(errors[placed])) for f in (np.mean, np.median, np.max))

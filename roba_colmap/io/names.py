@@ -44,23 +44,24 @@ def match_names(first: Mapping[int, str], second: Mapping[int, str]) -> dict[int
     composed or in Windows' Western code page, match if that is unambiguous.
     """
     matched: dict[int, int] = {}
-    for spell in (str, _portable):
+    for spell in (str, portable):
         taken = set(matched.values())
-        left = _ids_by_name({i: spell(name) for i, name in first.items() if i not in matched})
-        right = _ids_by_name({i: spell(name) for i, name in second.items() if i not in taken})
+        left = ids_by_name({i: spell(name) for i, name in first.items() if i not in matched})
+        right = ids_by_name({i: spell(name) for i, name in second.items() if i not in taken})
         for name, ids in left.items():
             if len(ids) == 1 and len(right.get(name, ())) == 1:
                 matched[ids[0]] = right[name][0]
     return matched
 
 
-def _portable(name: str) -> str:
+def portable(name: str) -> str:
+    """One spelling for those that operating systems give the same name."""
     if re.search(_NOT_UTF8, name):
         name = encode(name).decode("cp1252", "surrogateescape")
     return unicodedata.normalize("NFC", name).replace("\\", "/").removeprefix("./")
 
 
-def _ids_by_name(names: Mapping[int, str]) -> dict[str, list[int]]:
+def ids_by_name(names: Mapping[int, str]) -> dict[str, list[int]]:
     ids: dict[str, list[int]] = {}
     for image_id, name in names.items():
         ids.setdefault(name, []).append(image_id)
@@ -78,7 +79,8 @@ def read_lines(path: Path) -> list[str]:
         encoding = "utf-16-be" if data[:64:2].count(0) > data[1:64:2].count(0) else "utf-16-le"
     text = data.decode(encoding) if encoding else decode(data)
     if "\0" in text:
-        raise ValueError("it holds a zero byte, so it is damaged or no text file")
+        number = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"line {number}: it holds a zero byte, so it is damaged or no text file")
     if foreign := re.search(f"^[^#\n]*{_NOT_UTF8}", text, re.MULTILINE):
         number = text.count("\n", 0, foreign.start()) + 1
         warn(

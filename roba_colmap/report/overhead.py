@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..io.pose_files.image_poses import ImagePoses
 from ..linalg.similarity import Similarity
 from ..scene.reconstruction import Reconstruction
 
@@ -27,9 +28,20 @@ class Overhead:
 
 def from_above(model: Reconstruction, gravity: Mapping[str, np.ndarray]) -> Overhead:
     """`gravity` has, by image name, measured directions in the camera frame, or NaN."""
-    names = model.names_of(model.registered)
-    rotations = model.cam_from_world[model.registered]
-    centres = model.centres[model.registered]
+    images = model.registered
+    return _overhead(
+        model.names_of(images), model.cam_from_world[images], model.centres[images], gravity
+    )
+
+
+def poses_from_above(poses: ImagePoses) -> Overhead:
+    posed = poses.select(np.flatnonzero(poses.is_posed))
+    return _overhead(posed.names, posed.cam_from_world, posed.centres, {})
+
+
+def _overhead(
+    names: list[str], rotations: np.ndarray, centres: np.ndarray, gravity: Mapping[str, np.ndarray]
+) -> Overhead:
     known = np.isfinite(centres).all(axis=1)
     placed = bool(known.any() and np.ptp(centres[known], axis=0).any())
     middle = np.median(centres[known], axis=0) if placed else np.zeros(3)

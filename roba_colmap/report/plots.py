@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..io.pose_files.image_poses import ImagePoses
 from ..scene.reconstruction import Reconstruction
 from . import panels
 from .check import Check
 from .comparison import Comparison
 from .figure_file import figure_at
 from .format import Report
-from .overhead import from_above
+from .overhead import from_above, poses_from_above
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,8 +64,8 @@ def plot_report(
     _compose(path, cameras, [_by_image(names, shown, title, "Angle (deg)"), details])
 
 
-def plot_comparison(comparison: Comparison, model: Reconstruction, path: Path) -> None:
-    """`model` is one of the two."""
+def plot_comparison(comparison: Comparison, poses: ImagePoses, path: Path) -> None:
+    """`poses` are one model's, under the comparison's names."""
     images = sorted(comparison.images, key=lambda image: image.name)
     names = [image.name for image in images]
     angles = {
@@ -73,7 +74,7 @@ def plot_comparison(comparison: Comparison, model: Reconstruction, path: Path) -
     }
     cameras = partial(
         panels.draw_cameras,
-        view=from_above(model, {}),
+        view=poses_from_above(poses),
         values=dict(zip(names, angles["L1 alignment"], strict=True)),
         label="Rotation difference (deg)",
     )

@@ -80,5 +80,5 @@ def test_many_pairs_are_sampled(monkeypatch):
     monkeypatch.setattr(relative_poses, "_MAX_NUM_PAIRS", 5000)
     rotations = np.tile(np.eye(3), (2, 200, 1, 1))
     rotations[0, :100] = TURN
-    count, accuracies, _ = relative_poses.pair_accuracies(rotations, np.zeros((2, 200, 3)))
+    count, accuracies, *_ = relative_poses.pair_accuracies(rotations, np.zeros((2, 200, 3)))
     assert count == 5000 and accuracies[0].share == pytest.approx(99 / 199, abs=0.02)

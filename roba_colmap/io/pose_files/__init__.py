@@ -1,0 +1,1 @@
+"""Other programs' pose files: one reader a format, and what they share."""
