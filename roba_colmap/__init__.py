@@ -14,16 +14,19 @@ if _TYPE_CHECKING:
     from .api.arrays import solve_rotations
     from .api.check import check
     from .api.compare import compare
+    from .api.evaluate import evaluate
     from .api.mapper import mapper
     from .api.refine import refine, refine_rotations
     from .report.check import Check
     from .report.comparison import Comparison
+    from .report.evaluation import Evaluation
     from .report.format import Report
 
 __version__ = _VERSION
 __all__ = [
     "Check",
     "Comparison",
+    "Evaluation",
     "InputError",
     "OptionError",
     "Options",
@@ -32,6 +35,7 @@ __all__ = [
     "RobaError",
     "check",
     "compare",
+    "evaluate",
     "mapper",
     "refine",
     "refine_rotations",
@@ -42,9 +46,11 @@ __all__ = [
 _LAZY = {
     "Check": ".report.check",
     "Comparison": ".report.comparison",
+    "Evaluation": ".report.evaluation",
     "Report": ".report.format",
     "check": ".api.check",
     "compare": ".api.compare",
+    "evaluate": ".api.evaluate",
     "mapper": ".api.mapper",
     "refine": ".api.refine",
     "refine_rotations": ".api.refine",

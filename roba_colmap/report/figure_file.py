@@ -24,6 +24,7 @@ _SETTINGS: Any = {
     "text.usetex": False,  # Names are text, for neither TeX nor mathtext to read.
     "text.parse_math": False,
     "pdf.compression": 0,  # See `_save`.
+    "pdf.fonttype": 42,  # Publishers refuse the default, Type 3.
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.spines.top": False,

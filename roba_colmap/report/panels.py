@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -66,15 +66,22 @@ def draw_by_image(
 
 def draw_cumulative(axes: Axes, series: Mapping[str, np.ndarray]) -> None:
     """In the colours of `draw_by_image`, whose legend serves both."""
-    series = _drawable(series)
-    low, high = _limits(np.concatenate(list(series.values())))
-    for name, values in series.items():
+    known = {name: values[np.isfinite(values)] for name, values in _drawable(series).items()}
+    draw_error_curves(axes, known, {name: {"color": _COLORS.get(name, _BLUE)} for name in known})
+
+
+def draw_error_curves(
+    axes: Axes, errors_deg: Mapping[str, np.ndarray], styles: Mapping[str, Mapping[str, Any]]
+) -> None:
+    """The share of the images within each angle. One whose error is NaN is within none."""
+    drawable = _drawable(errors_deg)
+    low, high = _limits(np.concatenate(list(drawable.values())) if drawable else np.ones(1))
+    for name, values in errors_deg.items():
         ordered = np.r_[low, np.sort(np.maximum(values[np.isfinite(values)], low))]
-        shares = np.linspace(0, 100, len(ordered))
-        color = _COLORS.get(name, _BLUE)
-        axes.step([*ordered, high], [*shares, 100], where="post", color=color, label=name)
+        shares = 100.0 * np.arange(len(ordered)) / len(values)
+        axes.step([*ordered, high], [*shares, shares[-1]], where="post", label=name, **styles[name])
     axes.set(title="Images within an angle", xlabel="Angle (deg)", ylabel="Images (%)")
-    axes.set(xscale="log", xlim=(low, high))
+    axes.set(xscale="log", xlim=(low, high), ylim=(-5, 105))
     _label_plainly(axes.xaxis, low, high)
 
 
