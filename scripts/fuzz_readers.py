@@ -1,7 +1,8 @@
-"""Feed damaged models and databases to the readers. Only a result or a `RobaError` may come out.
+"""Feed damaged models, databases and pose files to the readers. Only a result or a `RobaError`
+may come out.
 
-Case number N is always the same, so `--first_case N --num_cases 1` repeats a finding. Cases run in
-a forked process under a memory cap, so that crashes and hangs are caught too. Linux.
+Case number N of a kind is always the same, so `--first_case N --num_cases 1` repeats a finding.
+Cases run in a forked process under a memory cap, so that crashes and hangs are caught too. Linux.
 """
 
 import argparse
@@ -9,7 +10,6 @@ import itertools
 import logging
 import multiprocessing
 import random
-import re
 import resource
 import shutil
 import signal
@@ -25,6 +25,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 import pycolmap
+from pose_samples import FORMATS, random_poses, write_poses
 
 import roba_colmap
 from roba_colmap.api.files import read
@@ -38,7 +39,7 @@ WORDS = ["", "#", "\n", ",", "é", "1e999", "0x10", "CAMERA", "IMU", "FOV", "EQU
 
 
 def write_samples(folder: Path) -> None:
-    """A rig's database with gravity, and its model in both formats."""
+    """A rig's database with gravity, its model in both formats, and a pose file of each format."""
     pycolmap.set_random_seed(0)
     options = pycolmap.SyntheticDatasetOptions(
         num_rigs=1, num_cameras_per_rig=2, num_frames_per_rig=3, num_points3D=30, prior_gravity=True
@@ -49,6 +50,8 @@ def write_samples(folder: Path) -> None:
         model = pycolmap.synthesize_dataset(options, database)
     model.write_binary(folder / "binary")
     model.write_text(folder / "text")
+    for format in FORMATS:
+        write_poses(folder.with_name("poses") / format, format, random_poses(6))
 
 
 def damage_bytes(rng: random.Random, data: bytes) -> bytes:
@@ -76,10 +79,11 @@ def damage_text(rng: random.Random, data: bytes) -> bytes:
     elif kind < 0.3:
         lines[row:] = []
     else:
-        words = re.split(b" ", lines[row])
+        separator = b"," if lines[row].count(b",") > lines[row].count(b" ") else b" "
+        words = lines[row].split(separator)
         column = rng.randrange(min(len(words), rng.choice([10, len(words)])))
         words[column] = str(rng.choice(NUMBERS + REALS + WORDS)).encode()
-        lines[row] = b" ".join(words)
+        lines[row] = separator.join(words)
     return b"\n".join(lines)
 
 
@@ -106,9 +110,33 @@ def damage_tables(rng: random.Random, path: Path) -> None:
         db.execute(statement, [value] if "?1" in statement else [])
 
 
-def try_case(number: int, samples: Path, folder: Path) -> str:
-    rng = random.Random(number)
+def try_case(number: int, samples: Path, folder: Path, kind: str | None) -> str:
+    """Without a `kind`, every other case is a pose file."""
     shutil.rmtree(folder, ignore_errors=True)
+    is_poses = kind == "poses" if kind else number % 2
+    try:
+        (try_poses if is_poses else try_colmap)(random.Random(number), samples, folder)
+    except roba_colmap.RobaError:
+        return "refused"
+    return "read"
+
+
+def try_poses(rng: random.Random, samples: Path, folder: Path) -> None:
+    """Through a whole comparison, since what is read must also be fit to measure."""
+    format = rng.choice(list(FORMATS))
+    clean = samples.with_name("poses") / format
+    shutil.copytree(clean, folder)
+    for _ in range(rng.randint(1, 3)):
+        path = rng.choice(sorted(path for path in folder.rglob("*") if path.is_file()))
+        damage = damage_text if rng.random() < 0.8 else damage_bytes
+        path.write_bytes(damage(rng, path.read_bytes()))
+    sides = rng.sample([folder / FORMATS[format].name, clean / FORMATS[format].name], 2)
+    forced = rng.choice([None, None, format, rng.choice(list(FORMATS))])
+    comparison = roba_colmap.compare(*sides, format1=forced, format2=forced)
+    assert str(comparison) and comparison.to_json()
+
+
+def try_colmap(rng: random.Random, samples: Path, folder: Path) -> None:
     shutil.copytree(samples, folder)
     database = folder / "database.db"
     model = folder / rng.choice(["binary", "text"])
@@ -124,31 +152,27 @@ def try_case(number: int, samples: Path, folder: Path) -> str:
             path.write_bytes(damage(rng, path.read_bytes()))
     inputs = [path if path == target or rng.random() < 0.5 else None for path in (database, model)]
     options = rng.choice([{}, {}, {"method": "colmap"}, {"use_gravity": inputs[0] is not None}])
-    try:
-        with running(roba_colmap.Options(num_threads=1, **options)) as job:
-            read(Inputs(*inputs), job.options)
-    except roba_colmap.RobaError:
-        return "refused"
-    return "read"
+    with running(roba_colmap.Options(num_threads=1, **options)) as job:
+        read(Inputs(*inputs), job.options)
 
 
-def work(cases: range, samples: Path, gigabytes: float, pipe) -> None:
+def work(cases: range, samples: Path, kind: str | None, gigabytes: float, pipe) -> None:
     resource.setrlimit(resource.RLIMIT_AS, (int(gigabytes * 2**30),) * 2)
     warnings.simplefilter("error", RuntimeWarning)
     for number in cases:
         signal.alarm(CASE_TIMEOUT_S)
         try:
-            pipe.send(try_case(number, samples, samples.with_name("case")))
+            pipe.send(try_case(number, samples, samples.with_name("case"), kind))
         except Exception:
             pipe.send(traceback.format_exc(limit=-3))
 
 
-def outcomes(cases: range, samples: Path, gigabytes: float):
+def outcomes(cases: range, samples: Path, kind: str | None, gigabytes: float):
     """Yield one for each case. After a crash or a hang, a new process takes over."""
     while cases:
         ours, theirs = multiprocessing.Pipe(duplex=False)
         worker = multiprocessing.get_context("fork").Process(
-            target=work, args=(cases, samples, gigabytes, theirs)
+            target=work, args=(cases, samples, kind, gigabytes, theirs)
         )
         worker.start()
         theirs.close()
@@ -169,6 +193,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=600)
     parser.add_argument("--first_case", type=int, default=0)
     parser.add_argument("--num_cases", type=int, default=10**9)
+    parser.add_argument("--kind", choices=["colmap", "poses"], help="(default: both in turn)")
     parser.add_argument("--gigabytes", type=float, default=3, help="the cap on address space")
     arguments = parser.parse_args()
     logging.disable()
@@ -177,7 +202,7 @@ def main() -> None:
     stop = time.monotonic() + arguments.seconds
     with tempfile.TemporaryDirectory() as temporary:
         write_samples(samples := Path(temporary, "samples"))
-        with closing(outcomes(cases, samples, arguments.gigabytes)) as results:
+        with closing(outcomes(cases, samples, arguments.kind, arguments.gigabytes)) as results:
             for number, outcome in zip(itertools.count(cases.start), results):
                 expected = outcome in ("read", "refused")
                 tally[outcome if expected else "failed"] += 1
