@@ -25,6 +25,7 @@ from ..report.evaluation_plot import Trajectories, plot_evaluation
 from ..report.figure_file import check_plot_path
 from ..report.measure import Measuring, Side, join_sides, measure, read_side, shared_poses
 from ..report.metrics import metric_named
+from ..support.messages import collect_warnings
 from ..support.progress import activity, steps
 from .refine import refine
 
@@ -147,8 +148,9 @@ def evaluate(
 
 def _run(database: Path, stop_after: Stage, options: Options) -> Side:
     """Of the largest model."""
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, collect_warnings() as warnings:
         refine(database_path=database, output_path=folder, stop_after=stop_after, options=options)
+        warnings[:] = [f"{options.method} on {database}: {warning}" for warning in warnings]
         return Side(database, read_poses(Path(folder)))
 
 

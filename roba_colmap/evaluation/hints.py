@@ -15,6 +15,7 @@ from ..linalg.similarity import align
 from .relative_poses import choose_pairs, pair_errors_deg
 
 _MIN_NUM_IMAGES = 5  # With fewer, one of the many conventions can fit a bad result by chance.
+_MIN_NUM_IMAGES_FOR_BOTH = 10  # Likewise for another convention and a free turn together.
 _MAX_NUM_PAIRS = 300  # Their median is good to a tenth, and a collapse is far larger.
 # An error has collapsed if it was at least this large, and has fallen to this share.
 _MIN_ERROR_DEG = 0.5
@@ -41,14 +42,21 @@ class Hint:
     error_after_deg: float
 
 
+class _Errors(NamedTuple):
+    """Each (2,) over the pairs: of the rotations, and of the directions or NaN."""
+
+    median_deg: np.ndarray
+    quartile_deg: np.ndarray  # The lower one.
+
+
 class _Trial(NamedTuple):
     model: int
     poses: ImagePoses
-    errors_deg: np.ndarray  # (2,) the medians of rotations and directions; the latter may be NaN.
+    errors: _Errors
 
     @property
     def total_deg(self) -> float:
-        return float(np.nansum(self.errors_deg))
+        return float(np.nansum(self.errors.median_deg))
 
     @property
     def changes(self) -> dict[str, str]:
@@ -65,33 +73,22 @@ def find_hints(first: ImagePoses, second: ImagePoses, models: Sequence[int] = (1
 
     def trial(model: int, convention: Convention) -> _Trial:
         poses = replace(given[model], convention=convention)
-        return _Trial(model, poses, _median_errors_deg(given | {model: poses}, pairs))
+        return _Trial(model, poses, _errors(given | {model: poses}, pairs))
 
     def turned(plain: _Trial) -> _Trial:
         turn_deg = _fit_turn_deg(plain.poses, given[3 - plain.model], pairs)
         return trial(plain.model, replace(plain.poses.convention, turn_deg=turn_deg))
 
-    before = _median_errors_deg(given, pairs)
-    if not (before > _MIN_ERROR_DEG).any():
+    before = _errors(given, pairs)
+    if not (before.median_deg > _MIN_ERROR_DEG).any():
         return []
     plain = [trial(model, each) for model in models for each in _variants(given[model].convention)]
-    best = _simplest_best([each for each in plain if _collapsed(before, each.errors_deg)])
-    left = best[0].errors_deg if best else before
-    if (left > _MIN_ERROR_DEG).any():
-        # Other camera axes are one such turn, so there is no need to try both.
-        trials = [
-            turned(t) for t in plain if t.poses.convention.is_opengl == t.poses.usual.is_opengl
-        ]
-        best = (
-            _simplest_best(
-                [
-                    t
-                    for t in trials
-                    if _collapsed(left, t.errors_deg) and _collapsed(before, t.errors_deg)
-                ]
-            )
-            or best
-        )
+    best = _simplest_best([each for each in plain if _collapsed(before, each.errors)])
+    left = best[0].errors if best else before
+    if (left.median_deg > _MIN_ERROR_DEG).any():
+        trials = [turned(each) for each in plain if _may_turn(each, len(first))]
+        better = [t for t in trials if _collapsed(left, t.errors) and _collapsed(before, t.errors)]
+        best = _simplest_best(better) or best
     # COLMAP's own models are seldom the ones at fault.
     best.sort(key=lambda each: each.poses.format == "colmap")
     return [_hint(each, before) for each in best]
@@ -104,22 +101,32 @@ def _variants(given: Convention) -> Iterator[Convention]:
         yield Convention(*flags, _NO_TURN)
 
 
-def _median_errors_deg(sides: dict[int, ImagePoses], pairs: np.ndarray) -> np.ndarray:
+def _may_turn(trial: _Trial, num_images: int) -> bool:
+    # Other camera axes are one such turn, so there is no need to try both.
+    same_axes = trial.poses.convention.is_opengl == trial.poses.usual.is_opengl
+    return same_axes and (not trial.changes or num_images >= _MIN_NUM_IMAGES_FOR_BOTH)
+
+
+def _errors(sides: dict[int, ImagePoses], pairs: np.ndarray) -> _Errors:
     rotations = np.stack([sides[1].cam_from_world, sides[2].cam_from_world])
     centres = np.stack([sides[1].centres, sides[2].centres])
-    rotation_deg, direction_deg = pair_errors_deg(rotations, centres, pairs)
-    known = direction_deg[~np.isnan(direction_deg)]
-    return np.array([np.median(rotation_deg), np.median(known) if len(known) else np.nan])
+    quantiles = [
+        np.quantile(known, [0.5, 0.25]) if len(known := each[~np.isnan(each)]) else [np.nan] * 2
+        for each in pair_errors_deg(rotations, centres, pairs)
+    ]
+    return _Errors(*np.array(quantiles, float).T)
 
 
-def _collapsed(before_deg: np.ndarray, after_deg: np.ndarray) -> str | None:
+def _collapsed(before: _Errors, after: _Errors) -> str | None:
     """Which error has collapsed, if any. On a straight path, only the directions show it."""
-    fell = (before_deg > _MIN_ERROR_DEG) & (after_deg < _COLLAPSED_SHARE * before_deg)
-    fell &= after_deg < _MAX_COLLAPSED_DEG
-    rose = after_deg > np.maximum(_TIE_RATIO * before_deg, _MIN_ERROR_DEG)
+    fell = after.median_deg < np.minimum(_COLLAPSED_SHARE * before.median_deg, _MAX_COLLAPSED_DEG)
+    fell &= before.median_deg > _MIN_ERROR_DEG
+    # Half of a folded result's pairs are right, and a convention that suits the rest spoils those.
+    fell &= after.quartile_deg < _TIE_RATIO * before.quartile_deg + _TIE_DEG
     if fell[0]:
         return "rotations"
-    return "directions" if fell[1] and not rose[0] else None
+    most_deg = np.clip(_TIE_RATIO * before.median_deg[0], _MIN_ERROR_DEG, _MAX_COLLAPSED_DEG)
+    return "directions" if fell[1] and after.median_deg[0] < most_deg else None
 
 
 def _simplest_best(trials: list[_Trial]) -> list[_Trial]:
@@ -158,8 +165,8 @@ def _camera_vectors(poses: ImagePoses, pairs: np.ndarray) -> np.ndarray:
     return np.vstack([axes, np.einsum("nij,nj->ni", rotations[second], directions)])
 
 
-def _hint(trial: _Trial, before_deg: np.ndarray) -> Hint:
-    error_of = _collapsed(before_deg, trial.errors_deg) or ""
+def _hint(trial: _Trial, before: _Errors) -> Hint:
+    error_of = _collapsed(before, trial.errors) or ""
     which = int(error_of == "directions")
     return Hint(
         model=trial.model,
@@ -167,6 +174,6 @@ def _hint(trial: _Trial, before_deg: np.ndarray) -> Hint:
         cause=" and ".join(trial.changes.values()) or "its format's usual convention",
         turn_deg=float(np.linalg.norm(trial.poses.convention.turn_deg)) or None,
         error_of=error_of,
-        error_before_deg=float(before_deg[which]),
-        error_after_deg=float(trial.errors_deg[which]),
+        error_before_deg=float(before.median_deg[which]),
+        error_after_deg=float(trial.errors.median_deg[which]),
     )

@@ -1,6 +1,7 @@
 """Find which images of two sets of poses are the same, and never guess between two."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -120,7 +121,7 @@ def _by_name(first: list[str], second: list[str]) -> tuple[dict[tuple[int, int],
 
 
 def _parts(name: str) -> Parts:
-    return tuple(portable(name).casefold().split("/"))
+    return tuple(unicodedata.normalize("NFKC", portable(name)).casefold().split("/"))
 
 
 def _spellings(depth: int) -> list[Callable[[Parts], str]]:

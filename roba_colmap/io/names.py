@@ -81,7 +81,7 @@ def read_lines(path: Path) -> list[str]:
     if "\0" in text:
         number = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(f"line {number}: it holds a zero byte, so it is damaged or no text file")
-    if foreign := re.search(f"^[^#\n]*{_NOT_UTF8}", text, re.MULTILINE):
+    if not text.isascii() and (foreign := re.search(f"^[^#\n]*{_NOT_UTF8}", text, re.MULTILINE)):
         number = text.count("\n", 0, foreign.start()) + 1
         warn(
             f"{path}: line {number} is not UTF-8. Its bytes are kept as they are, so a name may "

@@ -161,8 +161,9 @@ def describe_hints(hints: list[Hint], sides: tuple[str, str], flags: tuple[str, 
         return f"pass {flag}{hint.convention}" if hint.convention else f"drop {flag.rstrip(' =')}"
 
     first, *others = hints
+    suspects = dict.fromkeys(sides[hint.model - 1] for hint in hints if hint.cause == first.cause)
     text = (
-        f"Hint: {sides[first.model - 1]} seems to have {first.cause}. The median error of the "
+        f"Hint: {' or '.join(suspects)} seems to have {first.cause}. The median error of the "
         f"relative {first.error_of} would fall from {first.error_before_deg:.3f} to "
         f"{first.error_after_deg:.3f} deg. To apply that, {action(first)}"
     )

@@ -128,6 +128,14 @@ def test_a_result_that_is_merely_bad_gets_none(kind, tmp_path):
     assert result.pair_poses[0].share < 0.5 and not result.hints and "Hint" not in str(result)
 
 
+def test_the_right_half_of_a_fold_is_not_given_up_for_the_other(tmp_path):
+    """On a straight path, a turn would mend the directions of most pairs, and spoil the rest."""
+    truth = Poses(TRUTH.names[:5], *make_poses(np.random.default_rng(0), "forward", 5))
+    poses = estimated(truth)
+    poses.cam_from_world[3:] = exp(np.array([0, 0.5, 0])) @ poses.cam_from_world[3:]
+    assert not compare(*paths(tmp_path, poses, truth)).hints
+
+
 @pytest.mark.parametrize("words", ["inverse", "opengl,opencv", "turn=1:2", "turn=nan:0:0", True])
 def test_bad_words(words):
     with pytest.raises(OptionError, match="convention"):

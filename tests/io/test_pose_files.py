@@ -56,6 +56,7 @@ def with_decimal_commas(text):
 SAVINGS = {
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "byte order mark": lambda text: codecs.BOM_UTF8 + text.encode(),
+    "code fence": lambda text: f"```\n{text}```\n",
     "utf-16": lambda text: text.encode("utf-16"),
     "comments and blank lines": lambda text: "# 1 2 3\n" + text.replace("\n", "\n\n# 4, 5\n"),
 }
@@ -161,7 +162,9 @@ def test_tum_or_euroc_is_not_guessed(tmp_path):
     assert_right(read_poses(saved(tmp_path, *rows), "euroc"))
     assert_right(read_poses(saved(tmp_path, *rows), "tum", "wxyz"))
     header = "#timestamp [ns],p_RS_R_x [m],p_RS_R_y [m],p_RS_R_z [m],q_RS_w [],q_RS_x [],q_RS_y [],"
-    assert_right(read_poses(saved(tmp_path, header + "q_RS_z []", *rows)))
+    found = read_poses(saved(tmp_path, header + "q_RS_z []", *rows))
+    assert_right(found)
+    assert found.format == "euroc"
     with pytest.raises(OptionError, match="must be one of bal, "):
         read_poses(saved(tmp_path, *rows), "TUM RGB-D")
 
@@ -170,6 +173,7 @@ def test_tum_or_euroc_is_not_guessed(tmp_path):
     ("header", "fields"),
     [
         ("# timestamp tx ty tz qx qy qz qw", lambda r, c: [1, c, np.roll(wxyz(r.T), -1)]),
+        ("#time , x , y , z , qw , qx , qy , qz ", lambda r, c: [1, c, wxyz(r.T)]),
         ("Image Name,X (m),Y (m),Z (m),Q_W,Q_X,Q_Y,Q_Z", lambda r, c: ['"a, b"', c, wxyz(r)]),
         (",tz,ty,tx,qz,qy,qx,qw,note", lambda r, c: [0, -(r @ c)[::-1], wxyz(r)[::-1], "fine"]),
         ("file,r11,r12,r13,r21,r22,r23,r31,r32,r33,tx,ty,tz", lambda r, c: ["a", r, -r @ c]),
@@ -188,6 +192,7 @@ def test_a_header_says_what_the_columns_are(header, fields, tmp_path):
         (["name,qw,qx,qy,qz"], "holds no poses"),
         (["name;qw;qx;qy;qz;x;y;z", "a;1.0;0;0;0;1,234;0;0"], "line 2: .* thousands"),
         (["name,qw,qx,qy,qz,x,y,z", "a,1,0,0,0,1,,3"], "line 2: the position"),
+        (["time,qw,qx,qy,qz", "#N/A,1,0,0,0", "2,1,0,0,0"], "line 2: '#N/A' is not a number"),
         (["a.jpg 1 0 0 0 1 2 3"], "line 1: .* add a header"),
         (["Dear reader"], "neither a pose file"),
     ],

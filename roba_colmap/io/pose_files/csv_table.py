@@ -15,13 +15,23 @@ import numpy as np
 
 from .convention import TRAJECTORY, Convention
 from .image_poses import ImagePoses, image_poses
-from .rows import Row, is_number, lines_of, rows_of
+from .rows import Row, is_comment, is_number, lines_of, rows_of
 
 _MAX_NUM_TITLE_LINES = 100
 _SEPARATORS = (";", "\t", ",", "|", " ")
 _UNIT = re.compile(r"\s*(\[[^]]*\]|\([^)]*\))")
 # Titles in lower case, without units and punctuation. The first group that is whole counts.
-_NAMES = ("name", "imagename", "filename", "filepath", "imagepath", "image", "file", "path")
+_NAMES = (
+    "name",
+    "imagename",
+    "filename",
+    "filepath",
+    "imagepath",
+    "image",
+    "file",
+    "path",
+    "label",
+)
 _TIMES = ("timestamp", "timestamps", "time", "stamp", "timestampns", "timens", "times", "t")
 _QUATERNIONS = [
     [f"{prefix}{axis}" for axis in "wxyz"] for prefix in ("q", "quat", "qrs", "orientation")
@@ -29,7 +39,7 @@ _QUATERNIONS = [
 _MATRICES = [[f"r{i}{j}" for i in digits for j in digits] for digits in ("123", "012")]
 _TRANSLATIONS = [["tx", "ty", "tz"]]
 _CENTRES = [
-    [f"{prefix}{axis}" for axis in "xyz"] for prefix in ("", "p", "pos", "position", "prsr")
+    [f"{prefix}{axis}" for axis in "xyz"] for prefix in ("", "p", "pos", "position", "prsr", "c")
 ]
 
 
@@ -55,14 +65,15 @@ def find_header(lines: list[str]) -> Header | None:
     found = None
     for number, line in enumerate(lines[:_MAX_NUM_TITLE_LINES], 1):
         row = Row(number, _UNIT.sub("", line).lstrip("#% "))
-        if not line.startswith("#") and row.is_numeric:
+        if not is_comment(line) and row.is_numeric:
             break
         for fields in _splits(row):
             header = Header(row, [re.sub(r"[\W_]", "", field.lower()) for field in fields])
-            if header.rotation and not line.startswith("#"):
+            if header.rotation and not is_comment(line):
                 return header
             if header.rotation and _separator(header, rows_of(lines[: number + 9], number)):
                 found = header
+                break
     return found
 
 

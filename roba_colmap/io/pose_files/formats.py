@@ -1,5 +1,6 @@
 """The formats by name, and how each is told from its content."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,8 +11,8 @@ from .euroc import read_euroc
 from .image_poses import ImagePoses
 from .kitti import KITTI_WIDTHS, read_kitti
 from .nvm import is_nvm_header, read_nvm
-from .rows import Row, is_number, rows_of
-from .strecha import read_strecha
+from .rows import Row, is_comment, is_number, rows_of
+from .strecha import is_camera_file, read_strecha
 from .transforms_json import read_transforms_json
 from .tum import read_tum
 
@@ -27,6 +28,11 @@ READERS: dict[str, Callable[[Path, list[str]], ImagePoses]] = {
     "tum": read_tum,
 }
 _BY_WIDTH = {2: "bundler", 3: "bal", 8: "tum", 17: "euroc"} | dict.fromkeys(KITTI_WIDTHS, "kitti")
+# These formats' own files name their columns in a comment.
+_HEADERS = (
+    ("tum", re.compile("timestamp tx ty tz qx qy qz qw")),
+    ("euroc", re.compile("timestamp prsrx prsry prsrz qrsw qrsx qrsy qrsz.*")),
+)
 _NUM_LINES_SEEN = 1000
 _MIN_TIME_NS = 1e17  # Since 1970.
 _ADD_A_HEADER = "add a header that names the columns, such as"
@@ -40,8 +46,10 @@ def format_of(path: Path, lines: list[str]) -> str:
         return "transforms"
     if any(map(is_nvm_header, rows)):
         return "nvm"
-    if find_header(lines):
-        return "csv"
+    if header := find_header(lines):
+        titles = " ".join(header.titles)
+        is_own = is_comment(lines[header.row.line - 1])
+        return next((name for name, own in _HEADERS if is_own and own.fullmatch(titles)), "csv")
     numeric = [row for row in rows if row.is_numeric]
     if not numeric:
         raise ValueError("this is neither a pose file of a known format nor a model's folder")
@@ -54,7 +62,7 @@ def format_of(path: Path, lines: list[str]) -> str:
             f"no known format starts with such a row of {len(words)} fields; "
             f"if it is not damaged, {_ADD_A_HEADER} name,qw,qx,qy,qz,tx,ty,tz"
         )
-    if found == "bal" and (path.suffix == ".camera" or _is_one_camera(numeric)):
+    if found == "bal" and (is_camera_file(path) or _is_one_camera(numeric)):
         return "strecha"
     if found == "tum" and first.parse(words)[0] > _MIN_TIME_NS:
         raise first.error(

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 _PUNCTUATION = re.compile(r'[,;"#]')
+# A spreadsheet's error, such as #N/A, is a damaged field. A code fence comes with pasted text.
+_COMMENT = re.compile(r'"?#(?!N/A|NAME\?|[A-Z/0]+!)|```')
 _EMPTY = ',;" \t'  # A spreadsheet saves an empty row as its separators.
 _SEPARATING_COMMA = re.compile(r"^,|,$|,.*,")
 
@@ -88,12 +90,16 @@ def is_number(word: str) -> bool:
     return True
 
 
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line))
+
+
 def rows_of(lines: Sequence[str], start: int = 0) -> list[Row]:
     """Those from this index on that are neither comments nor empty."""
     return [
         Row(number, text)
         for number, text in enumerate(lines[start:], start + 1)
-        if text.strip(_EMPTY) and not text.startswith(("#", '"#'))
+        if text.strip(_EMPTY) and not is_comment(text)
     ]
 
 

@@ -14,9 +14,13 @@ from .image_poses import ImagePoses, image_poses
 from .rows import numbers_of, numeric_rows, take
 
 
+def is_camera_file(path: Path) -> bool:
+    return path.suffix.lower() == ".camera"
+
+
 def camera_files(folder: Path) -> list[Path]:
     # macOS leaves a hidden companion beside each file that it copies.
-    return sorted(path for path in folder.glob("*.camera") if not path.name.startswith("._"))
+    return sorted(path for path in folder.iterdir() if is_camera_file(path) and path.name[0] != ".")
 
 
 def read_strecha(path: Path, lines: list[str]) -> ImagePoses:
@@ -24,7 +28,7 @@ def read_strecha(path: Path, lines: list[str]) -> ImagePoses:
     values = numbers_of(take(rows, 0, 8, "rows"), 3)
     for size in rows[8:]:
         size.numbers(2)
-    name = path.name.removesuffix(".camera")
+    name = path.stem if is_camera_file(path) else path.name
     return image_poses(values[None, 4:7], values[None, 7], TRAJECTORY, [rows[4].line], [name])
 
 

@@ -19,7 +19,7 @@ _MAX_CONDITION = 1e6  # A transform beyond this flattens the world, and cannot b
 
 
 def read_transforms_json(path: Path, lines: list[str]) -> ImagePoses:
-    lines = ["" if line.startswith(("#", "//")) else line for line in lines]
+    lines = ["" if line.startswith(("#", "//", "```")) else line for line in lines]
     try:
         content = json.loads("\n".join(lines), parse_int=float)
     except json.JSONDecodeError as error:
