@@ -16,8 +16,8 @@ from tqdm import tqdm
 
 from benchmarks.colmap_runs import best_deg, run_colmap
 from benchmarks.evaluate_scenes import run_ours
-from benchmarks.tables import print_table
 from roba_colmap.io.log import colmap_log
+from roba_colmap.report.table import Number, Table
 
 
 def run_once(scene: Path, seed: int) -> tuple[float, float, float]:
@@ -49,8 +49,9 @@ def main() -> None:
     with colmap_log(False):
         for path in tqdm(sorted(arguments.scenes.glob("*/database.db")), leave=False, disable=None):
             runs = [run_once(path.parent, seed) for seed in range(arguments.num_seeds)]
-            rows.append([path.parent.name, *(f"{worst:.3f}" for worst in np.max(runs, axis=0))])
-    print_table(["Scene", "Worst error", "Over COLMAP's", "Over our uncertainty"], rows)
+            rows.append([path.parent.name, *map(Number, np.max(runs, axis=0))])
+    header = ["Scene", "Worst error", "Over COLMAP's", "Over our uncertainty"]
+    print(Table(header, rows).with_mean().to_markdown())
 
 
 if __name__ == "__main__":

@@ -18,8 +18,8 @@ from tqdm import tqdm
 
 import roba_colmap
 from benchmarks.colmap_runs import Run, best_deg, recorded_deg, run_colmap
-from benchmarks.tables import print_table
 from roba_colmap.io.log import colmap_log
+from roba_colmap.report.table import Cell, Number, Table
 
 
 def run_ours(scene: Path, stop_after: str, **options: Any) -> tuple[Run, roba_colmap.Report]:
@@ -36,6 +36,19 @@ def run_ours(scene: Path, stop_after: str, **options: Any) -> tuple[Run, roba_co
         return Run(roba_colmap.compare(output, scene / "reference"), seconds, count), report
 
 
+def errors_deg_of(scene: Path, *methods: str, **options: Any) -> list[Cell]:
+    """Of these methods' rotations. One that fails is a marked cell."""
+    evaluation = roba_colmap.evaluate(
+        database_path=scene / "database.db",
+        reference_path=scene / "reference",
+        methods=methods,
+        stop_after="rotations",
+        options=roba_colmap.Options(progress=False, **options),
+    )
+    values = (evaluation.value("", method, "mean_l1_deg") for method in methods)
+    return ["failed" if value is None else Number(value) for value in values]
+
+
 def run_checkout(scene: Path, checkout: Path) -> roba_colmap.Comparison:
     with tempfile.TemporaryDirectory() as output:
         flags = "--database_path", (scene / "database.db").resolve(), "--output_path", output
@@ -48,24 +61,24 @@ def centre_error(errors: roba_colmap.Comparison) -> str:
     return f"{errors.positions.median / errors.positions.spread:.3%}"
 
 
-def evaluate(scene: Path, checkout: Path | None) -> tuple[list[str], list[str], dict[str, float]]:
+def evaluate(scene: Path, checkout: Path | None) -> tuple[list[Cell], list[str], dict[str, float]]:
     """The scene's row in each table, and its ratios to the whole mapper."""
     averagings, mappers = (
         run_colmap(scene / "database.db", scene / "reference", whole=whole)
         for whole in (False, True)
     )
-    variants = {"method": "adam"}, {"method": "lm"}, {"use_triplets": False}
-    others = [run_ours(scene, "rotations", **options)[0] for options in variants]
     (rotations, _), (default, report), (adjusted, _) = (
         run_ours(scene, stage) for stage in ("rotations", "triangulation", "bundle_adjustment")
     )
     mapper_deg = min(best_deg(mappers), recorded_deg(scene, "mapper"))  # Its start is random.
     errors_deg = [
-        min(best_deg(averagings), recorded_deg(scene, "averaging")),
-        *(run.errors.mean_l1_deg for run in (*others, rotations)),
-        np.mean([image.uncertainty_deg for image in report.images if image.uncertainty_deg]),
-        adjusted.errors.mean_l1_deg,
-        mapper_deg,
+        Number(min(best_deg(averagings), recorded_deg(scene, "averaging"))),
+        *errors_deg_of(scene, "adam", "lm"),
+        *errors_deg_of(scene, "robust", use_triplets=False),
+        Number(rotations.errors.mean_l1_deg),
+        Number(np.mean([i.uncertainty_deg for i in report.images if i.uncertainty_deg])),
+        Number(adjusted.errors.mean_l1_deg),
+        Number(mapper_deg),
     ]
     mapper = mappers[0]
     models = [
@@ -84,7 +97,7 @@ def evaluate(scene: Path, checkout: Path | None) -> tuple[list[str], list[str], 
         "Error, rotations": rotations.errors.mean_l1_deg / mapper_deg,
         "Error, + BA": adjusted.errors.mean_l1_deg / mapper_deg,
     }
-    row = [scene.name, str(rotations.errors.num_images), *(f"{deg:.3f}" for deg in errors_deg)]
+    row = [scene.name, Number(rotations.errors.num_images, ".0f"), *errors_deg]
     return row, [scene.name, *models], ratios
 
 
@@ -105,12 +118,13 @@ def main() -> None:
         ]
     rotations, models, ratios = zip(*results, strict=True)
     methods = "Averaging", "adam", "lm", "Pairs", "robust", "Uncertainty", "+ BA", "Mapper"
-    print_table(["Scene", "Images", *methods], rotations)
+    print(Table(["Scene", "Images", *methods], rotations).with_mean().to_markdown())
     centres = "Centres", "Centres, other checkout", "Centres, mapper"
-    print_table(["Scene", *centres, "Error in px", "Observations", "Time", "Time, mapper"], models)
+    header = ["Scene", *centres, "Error in px", "Observations", "Time", "Time, mapper"]
+    print(Table(header, models).to_markdown())
     means = [np.exp(np.mean([np.log(each[name]) for each in ratios])) for name in ratios[0]]
     print("Over the whole mapper's, in the geometric mean:\n")
-    print_table(list(ratios[0]), [[f"{mean:.3f}" for mean in means]])
+    print(Table(list(ratios[0]), [list(map(Number, means))]).to_markdown())
 
 
 if __name__ == "__main__":

@@ -15,7 +15,6 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks.tables import print_table
 from roba_colmap import Options
 from roba_colmap.api.files import read
 from roba_colmap.evaluation.alignment import aligned_errors_deg
@@ -27,6 +26,7 @@ from roba_colmap.pipeline.job import running
 from roba_colmap.pipeline.methods import solve
 from roba_colmap.pipeline.rotation_step import refine_rotations
 from roba_colmap.pipeline.view_graph_step import constrain, view_graph_of
+from roba_colmap.report.table import Number, Table
 from roba_colmap.rotations.initialization import average_rotations
 
 # The paper's share of pairs in percent, and its errors for RA and for RA + ROBA.
@@ -112,36 +112,40 @@ def main() -> None:
         median = {key: np.median(values.mean(axis=1)) for key, values in stacked.items()}
         better = stacked["adam"].mean(axis=1) < stacked["Averaging"].mean(axis=1)
         density, ra, roba = PUBLISHED[name]
-        ours = [f"{median[key]:.3f}" for key in ("Averaging", "adam", "lm", "robust")]
+        ours = [Number(median[key]) for key in ("Averaging", "adam", "lm", "robust")]
         errors.append(
             [
                 name,
                 f"{median['density']:.1f} ({density})",
-                str(ra),
-                str(roba),
+                Number(ra, "g"),
+                Number(roba, "g"),
                 *ours,
-                f"{better.mean():.0%}",
+                Number(better.mean(), ".0%"),
             ]
         )
-        ablations.append([name, *(f"{median[key]:.3f}" for key in ("adam", *ABLATIONS))])
+        ablations.append([name, *(Number(median[key]) for key in ("adam", *ABLATIONS))])
         scores = stacked["robust"] / stacked["uncertainty"]
         weights.append(
-            [name, f"{np.sqrt(np.nanmean(scores**2)):.2f}", f"{np.mean(scores < 2):.0%}"]
+            [
+                name,
+                Number(np.sqrt(np.nanmean(scores**2)), ".2f"),
+                Number(np.mean(scores < 2), ".0%"),
+            ]
         )
         improved += list(better)
         ratios.append(median["robust"] / roba)
 
     published = ["Pairs in % (paper)", "Paper: RA", "Paper: RA + ROBA"]
-    print_table(
-        ["Setting", *published, "Averaging", "adam", "lm", "robust", "adam improves"], errors
-    )
+    header = ["Setting", *published, "Averaging", "adam", "lm", "robust", "adam improves"]
+    print(Table(header, errors).to_markdown())
     print(f"adam improves on averaging in {sum(improved)} of {len(improved)} runs.")
     print(
         f"robust over the paper's RA + ROBA: at most {max(ratios):.2f}, "
         f"and {np.exp(np.mean(np.log(ratios))):.2f} in the geometric mean.\n"
     )
-    print_table(["Setting", "adam", *ABLATIONS], ablations)
-    print_table(["Setting", "Error over uncertainty, RMS", "Within twice the uncertainty"], weights)
+    print(Table(["Setting", "adam", *ABLATIONS], ablations).with_mean().to_markdown())
+    header = ["Setting", "Error over uncertainty, RMS", "Within twice the uncertainty"]
+    print(Table(header, weights).with_mean().to_markdown())
 
 
 if __name__ == "__main__":
