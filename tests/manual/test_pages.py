@@ -14,11 +14,13 @@ from programs import ROOT, blocks, by_pycolmap, run_commands, sections
 from roba_colmap import compare
 from roba_colmap.cli import colmap_flags as tables
 from roba_colmap.cli.main import main
-from roba_colmap.evaluation import positions, relative_poses
+from roba_colmap.evaluation import hints, positions, relative_poses, trajectory
+from roba_colmap.io.pose_files.formats import READERS
 from roba_colmap.pipeline import reconstruct
 from roba_colmap.pipeline.robust_method import solve_on_sparse_graphs, solve_robust
 from roba_colmap.report import check, comparison
 from roba_colmap.report import format as report
+from roba_colmap.report.metrics import PAIR_METRICS, PLAIN_METRICS
 from roba_colmap.scene.verdicts import MAX_UNDECIDED_SHARE, Verdict
 
 
@@ -39,9 +41,9 @@ def test_the_commands_of_the_usage_page(work, monkeypatch):
 def test_the_first_python_examples(work, monkeypatch):
     monkeypatch.chdir(work)
     names = {}
-    exec("".join(blocks(text_of("docs/python.md"), "python")[:2]), names)
+    exec("".join(blocks(text_of("docs/python.md"), "python")[:3]), names)
     assert compare("sparse/0", "reference").mean_l1_deg < 0.05
-    assert names["result"].is_sound
+    assert names["result"].is_sound and names["error_deg"] < 0.05
 
 
 def test_the_commands_of_check(work, monkeypatch):
@@ -69,13 +71,21 @@ def test_the_readme_shows_the_summarys_own_lines(work, monkeypatch, capsys):
     assert {re.sub(r"[\d.]+", "0", line) for line in shown if line != "..."} <= set(printed)
 
 
-@pytest.mark.parametrize("command", ["refine", "mapper", "check", "compare", "demo", "compile"])
+@pytest.mark.parametrize(
+    "command", ["refine", "mapper", "check", "compare", "evaluate", "demo", "compile"]
+)
 def test_every_flag_is_described(command, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])
     flags = set(re.findall(r"--[a-z_\d]+", capsys.readouterr().out)) - {"--help"}
-    page = "docs/check.md" if command == "check" else "docs/usage.md"
-    assert flags <= set(re.findall(r"--\w+", text_of(page)))
+    page = {"check": "check", "compare": "compare", "evaluate": "compare"}.get(command, "usage")
+    assert flags <= set(re.findall(r"--\w+", text_of(f"docs/{page}.md")))
+
+
+def test_every_format_and_metric_is_described():
+    assert {*READERS, *PLAIN_METRICS, *(f"{name}@T" for name in PAIR_METRICS)} <= quoted(
+        "docs/compare.md"
+    )
 
 
 def test_every_flag_of_colmaps_that_works_is_listed():
@@ -97,7 +107,7 @@ def test_every_field_and_status_is_described():
         *(report.Report, report.ImageReport, report.CameraReport, report.ModelReport),
         *(report.WeakLink, report.RejectedPair, report.Georeference, report.CalibrationChange),
         *(comparison.Comparison, comparison.ImageError, comparison.MatchScore),
-        *(positions.PositionErrors, relative_poses.PairAccuracy),
+        *(positions.PositionErrors, relative_poses.PairAccuracy, hints.Hint, trajectory.Statistics),
     )
     names = {field.name for kind in kinds for field in fields(kind)}
     names |= {*get_args(report.ImageStatus), *get_args(report.CameraStatus)}

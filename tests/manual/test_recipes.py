@@ -16,8 +16,10 @@ from scenes import centres_in, make_poses, perturb, write
 
 from roba_colmap import compare
 from roba_colmap.io.model_folder import write_model
+from roba_colmap.io.poses import read_poses
 from roba_colmap.io.simulated import SimulatedScene, truth
 from roba_colmap.linalg.rotations import exp
+from scripts.pose_samples import Poses, write_poses
 
 RECIPES = sections("docs/recipes.md")
 MAX_ERROR_DEG = 0.3
@@ -152,3 +154,14 @@ def test_recipe_network(colmap):
     write(rough, Path("network"))
     run_commands(RECIPES["A network's poses"], colmap)
     assert checked("refined").camera(1).focal_length == pytest.approx(FOCAL_PX, rel=0.02)
+
+
+def test_recipe_table(work, monkeypatch):
+    monkeypatch.chdir(work)
+    true = read_poses(Path("reference"))
+    write_poses(work, "transforms", Poses(true.names, true.cam_from_world, true.centres))
+    run_commands(RECIPES["A table against ground truth"], None)
+    rows = [line.split(" & ") for line in Path("table.tex").read_text().splitlines()[4:7]]
+    errors_deg = {label: float(mean) for label, mean, *_ in rows}
+    assert list(errors_deg) == ["colmap", "adam", "ours"] and Path("errors.pdf").is_file()
+    assert errors_deg["ours"] < errors_deg["colmap"] < MAX_ERROR_DEG
