@@ -42,21 +42,14 @@ class Hint:
     error_after_deg: float
 
 
-class _Errors(NamedTuple):
-    """Each (2,) over the pairs: of the rotations, and of the directions or NaN."""
-
-    median_deg: np.ndarray
-    quartile_deg: np.ndarray  # The lower one.
-
-
 class _Trial(NamedTuple):
     model: int
     poses: ImagePoses
-    errors: _Errors
+    errors_deg: np.ndarray  # (2,) the medians of rotations and directions; the latter may be NaN.
 
     @property
     def total_deg(self) -> float:
-        return float(np.nansum(self.errors.median_deg))
+        return float(np.nansum(self.errors_deg))
 
     @property
     def changes(self) -> dict[str, str]:
@@ -73,25 +66,24 @@ def find_hints(first: ImagePoses, second: ImagePoses, models: Sequence[int] = (1
 
     def trial(model: int, convention: Convention) -> _Trial:
         poses = replace(given[model], convention=convention)
-        return _Trial(model, poses, _errors(given | {model: poses}, pairs))
+        return _Trial(model, poses, _median_errors_deg(given | {model: poses}, pairs))
 
     def turned(plain: _Trial) -> _Trial:
         turn_deg = _fit_turn_deg(plain.poses, given[3 - plain.model], pairs)
         return trial(plain.model, replace(plain.poses.convention, turn_deg=turn_deg))
 
-    before = _errors(given, pairs)
-    if not (before.median_deg > _MIN_ERROR_DEG).any():
+    before_deg = _median_errors_deg(given, pairs)
+    if not (before_deg > _MIN_ERROR_DEG).any():
         return []
     plain = [trial(model, each) for model in models for each in _variants(given[model].convention)]
-    best = _simplest_best([each for each in plain if _collapsed(before, each.errors)])
-    left = best[0].errors if best else before
-    if (left.median_deg > _MIN_ERROR_DEG).any():
+    best = _simplest_best(_collapsing(before_deg, plain))
+    left_deg = best[0].errors_deg if best else before_deg
+    if (left_deg > _MIN_ERROR_DEG).any():
         trials = [turned(each) for each in plain if _may_turn(each, len(first))]
-        better = [t for t in trials if _collapsed(left, t.errors) and _collapsed(before, t.errors)]
-        best = _simplest_best(better) or best
+        best = _simplest_best(_collapsing(left_deg, _collapsing(before_deg, trials))) or best
     # COLMAP's own models are seldom the ones at fault.
     best.sort(key=lambda each: each.poses.format == "colmap")
-    return [_hint(each, before) for each in best]
+    return [_hint(each, before_deg) for each in best]
 
 
 def _variants(given: Convention) -> Iterator[Convention]:
@@ -107,26 +99,27 @@ def _may_turn(trial: _Trial, num_images: int) -> bool:
     return same_axes and (not trial.changes or num_images >= _MIN_NUM_IMAGES_FOR_BOTH)
 
 
-def _errors(sides: dict[int, ImagePoses], pairs: np.ndarray) -> _Errors:
+def _median_errors_deg(sides: dict[int, ImagePoses], pairs: np.ndarray) -> np.ndarray:
     rotations = np.stack([sides[1].cam_from_world, sides[2].cam_from_world])
     centres = np.stack([sides[1].centres, sides[2].centres])
-    quantiles = [
-        np.quantile(known, [0.5, 0.25]) if len(known := each[~np.isnan(each)]) else [np.nan] * 2
-        for each in pair_errors_deg(rotations, centres, pairs)
-    ]
-    return _Errors(*np.array(quantiles, float).T)
+    rotation_deg, direction_deg = pair_errors_deg(rotations, centres, pairs)
+    known = direction_deg[~np.isnan(direction_deg)]
+    return np.array([np.median(rotation_deg), np.median(known) if len(known) else np.nan])
 
 
-def _collapsed(before: _Errors, after: _Errors) -> str | None:
+def _collapsed(before_deg: np.ndarray, after_deg: np.ndarray) -> str | None:
     """Which error has collapsed, if any. On a straight path, only the directions show it."""
-    fell = after.median_deg < np.minimum(_COLLAPSED_SHARE * before.median_deg, _MAX_COLLAPSED_DEG)
-    fell &= before.median_deg > _MIN_ERROR_DEG
-    # Half of a folded result's pairs are right, and a convention that suits the rest spoils those.
-    fell &= after.quartile_deg < _TIE_RATIO * before.quartile_deg + _TIE_DEG
+    fell = after_deg < np.minimum(_COLLAPSED_SHARE * before_deg, _MAX_COLLAPSED_DEG)
+    fell &= before_deg > _MIN_ERROR_DEG
     if fell[0]:
         return "rotations"
-    most_deg = np.clip(_TIE_RATIO * before.median_deg[0], _MIN_ERROR_DEG, _MAX_COLLAPSED_DEG)
-    return "directions" if fell[1] and after.median_deg[0] < most_deg else None
+    # A turn can mend most directions of a folded result, but its rotations stay wrong.
+    most_deg = np.clip(_TIE_RATIO * before_deg[0], _MIN_ERROR_DEG, _MAX_COLLAPSED_DEG)
+    return "directions" if fell[1] and after_deg[0] < most_deg else None
+
+
+def _collapsing(before_deg: np.ndarray, trials: list[_Trial]) -> list[_Trial]:
+    return [each for each in trials if _collapsed(before_deg, each.errors_deg)]
 
 
 def _simplest_best(trials: list[_Trial]) -> list[_Trial]:
@@ -165,8 +158,8 @@ def _camera_vectors(poses: ImagePoses, pairs: np.ndarray) -> np.ndarray:
     return np.vstack([axes, np.einsum("nij,nj->ni", rotations[second], directions)])
 
 
-def _hint(trial: _Trial, before: _Errors) -> Hint:
-    error_of = _collapsed(before, trial.errors) or ""
+def _hint(trial: _Trial, before_deg: np.ndarray) -> Hint:
+    error_of = _collapsed(before_deg, trial.errors_deg) or ""
     which = int(error_of == "directions")
     return Hint(
         model=trial.model,
@@ -174,6 +167,6 @@ def _hint(trial: _Trial, before: _Errors) -> Hint:
         cause=" and ".join(trial.changes.values()) or "its format's usual convention",
         turn_deg=float(np.linalg.norm(trial.poses.convention.turn_deg)) or None,
         error_of=error_of,
-        error_before_deg=float(before.median_deg[which]),
-        error_after_deg=float(trial.errors.median_deg[which]),
+        error_before_deg=float(before_deg[which]),
+        error_after_deg=float(trial.errors_deg[which]),
     )
