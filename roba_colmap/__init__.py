@@ -16,6 +16,7 @@ if _TYPE_CHECKING:
     from .api.compare import compare
     from .api.evaluate import evaluate
     from .api.mapper import mapper
+    from .api.merge import merge
     from .api.refine import refine, refine_rotations
     from .report.check import Check
     from .report.comparison import Comparison
@@ -37,6 +38,7 @@ __all__ = [
     "compare",
     "evaluate",
     "mapper",
+    "merge",
     "refine",
     "refine_rotations",
     "solve_rotations",
@@ -52,6 +54,7 @@ _LAZY = {
     "compare": ".api.compare",
     "evaluate": ".api.evaluate",
     "mapper": ".api.mapper",
+    "merge": ".api.merge",
     "refine": ".api.refine",
     "refine_rotations": ".api.refine",
     "solve_rotations": ".api.arrays",

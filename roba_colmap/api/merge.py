@@ -38,7 +38,7 @@ def merge(
             other images are added too. Without it, only shared images join models.
         image_path: The folder of the photographs, to colour the points from.
         output_type: COLMAP's binary or text format.
-        reference_path: A model to measure the rotations against, before and after.
+        reference_path: A model or pose file to measure the rotations against, before and after.
         plot_path: Where to draw a figure. It needs the extra `plot`.
         options: How to refine.
 

@@ -54,7 +54,7 @@ def refine(
             `bundle_adjustment` then frees them.
         output_type: COLMAP's binary or text format.
         image_list_path: A text file that names the images to use, one on each line.
-        reference_path: A model to measure the rotations against, before and after.
+        reference_path: A model or pose file to measure the rotations against, before and after.
         plot_path: Where to draw a figure. It needs the extra `plot`.
         output_database_path: A file for a copy of the database, without the false pairs and static
             matches, and with the cameras that were found.

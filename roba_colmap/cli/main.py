@@ -26,7 +26,7 @@ _PROGRAM = "roba-colmap"
 _NOT_SOUND = 3  # The exit status of `check`.
 _DATABASE_HELP = "COLMAP database with verified matches; never changed"
 _IMAGES_HELP = "folder of the photographs, to colour the points from"
-_REFERENCE_HELP = "show the errors against this model, before and after"
+_REFERENCE_HELP = "show the errors against this model or pose file, before and after"
 _PLOT_HELP = "draw a figure, as .png, .pdf or .svg; needs matplotlib"
 
 
@@ -112,7 +112,7 @@ def _add_merge(parser: Parser) -> None:
         "output_path", "OUT", "folder for the models 0, 1, ... and report.json", required=True
     )
     parser.path("image_path", "DIR", _IMAGES_HELP)
-    parser.path("reference_path", "MODEL", _REFERENCE_HELP)
+    parser.path("reference_path", "POSES", _REFERENCE_HELP)
     parser.path("plot_path", "FILE", _PLOT_HELP)
     _add_merging(parser)
 
@@ -165,7 +165,7 @@ def _add_pipeline(parser: Parser) -> None:
     )
     _add_output_type(parser)
     parser.path("image_list_path", "FILE", "use only these images, one name on each line")
-    parser.path("reference_path", "MODEL", _REFERENCE_HELP)
+    parser.path("reference_path", "POSES", _REFERENCE_HELP)
     parser.path("plot_path", "FILE", _PLOT_HELP)
     parser.option("use_triplets", "end method robust with points that three or more images see")
     parser.option("use_gravity", "also fit the gravity in the database's pose priors")

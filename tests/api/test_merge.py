@@ -11,7 +11,6 @@ from scenes import centre_errors, centres_in, make_scene, merge, save, snapshot,
 
 import roba_colmap
 from roba_colmap import InputError
-from roba_colmap.api.merge import merge as merge_models
 from roba_colmap.cli.main import main
 
 SCENE = make_scene(count=12)
@@ -54,7 +53,7 @@ def gap(result, part):
 
 def test_the_databases_pairs_join_models_and_add_its_other_images(parts, tmp_path):
     before = snapshot(parts)
-    report = merge_models(
+    report = roba_colmap.merge(
         input_path=parts / "apart", database_path=parts / "database.db", output_path=tmp_path
     )
     assert sizes(report) == [12] and report.num_added_images == 1 and report.is_sound
@@ -75,13 +74,13 @@ def test_shared_images_join_models_with_other_ids(parts, tmp_path):
     (text / "cameras.txt").write_text(cameras)
     images = (text / "images.txt").read_text().replace(" 1 0000", " 7 0000")
     (text / "images.txt").write_text(images)
-    report = merge_models(input_path=[text, parts / "overlapping/1"], output_path=tmp_path)
+    report = roba_colmap.merge(input_path=[text, parts / "overlapping/1"], output_path=tmp_path)
     assert sizes(report) == [12] and list(pycolmap.Reconstruction(tmp_path / "0").cameras) == [1]
     assert centre_errors(tmp_path / "0", SCENE.centres).max() < 0.03
 
 
 def test_what_nothing_joins_stays_apart_in_its_own_frame(parts, tmp_path):
-    report = merge_models(input_path=parts / "apart", output_path=tmp_path)
+    report = roba_colmap.merge(input_path=parts / "apart", output_path=tmp_path)
     assert sizes(report) == [6, 5] and warned(report, "000006.jpg to 000010.jpg stays apart")
     assert gap(tmp_path / "0", parts / "apart/1") < 0.005
     assert gap(tmp_path / "1", parts / "apart/0") < 0.005
@@ -89,7 +88,7 @@ def test_what_nothing_joins_stays_apart_in_its_own_frame(parts, tmp_path):
 
 def test_namesakes_in_an_unrelated_scene_join_nothing_and_keep_their_names(parts, tmp_path):
     map_part(save(make_scene("ring", 7, seed=3), tmp_path), range(7), "ring")
-    report = merge_models(
+    report = roba_colmap.merge(
         input_path=[parts / "overlapping/1", tmp_path / "ring"], output_path=tmp_path / "out"
     )
     assert sizes(report) == [8, 7]
@@ -103,7 +102,7 @@ def test_gps_joins_models_in_the_frame_of_the_largest(tmp_path):
     set_priors(save(scene, tmp_path), noisy(scene.centres, 0.05))
     map_part(tmp_path, range(12), "sparse/0", ELSEWHERE)
     map_part(tmp_path, range(12, 22), "sparse/1")
-    report = merge_models(
+    report = roba_colmap.merge(
         input_path=tmp_path / "sparse",
         database_path=tmp_path / "database.db",
         output_path=tmp_path / "out",
@@ -115,7 +114,7 @@ def test_gps_joins_models_in_the_frame_of_the_largest(tmp_path):
 
 def test_in_place_the_parts_are_kept_aside(parts, tmp_path):
     sparse = shutil.copytree(parts / "overlapping", tmp_path / "sparse")
-    merge_models(input_path=sparse, output_path=sparse)
+    roba_colmap.merge(input_path=sparse, output_path=sparse)
     assert sorted(path.name for path in sparse.iterdir()) == ["0", "report.json"]
     for number in "01":
         assert snapshot(sparse / "0/.outdated" / number) == snapshot(parts / "overlapping" / number)
@@ -133,7 +132,7 @@ def test_model_merger_writes_into_the_folder_in_the_second_frame(parts, tmp_path
 def test_another_database_is_refused(parts, tmp_path):
     save(replace(SCENE, keypoints=[xy + 5.0 for xy in SCENE.keypoints]), tmp_path)
     with pytest.raises(InputError, match="are not those in"):
-        merge_models(
+        roba_colmap.merge(
             input_path=parts / "apart",
             database_path=tmp_path / "database.db",
             output_path=tmp_path / "out",
@@ -142,7 +141,7 @@ def test_another_database_is_refused(parts, tmp_path):
 
 def test_the_sides_of_a_building_that_hardly_touch_are_not_joined_falsely(data, tmp_path):
     case = data / "cases/sparse-building"
-    report = merge_models(
+    report = roba_colmap.merge(
         input_path=data / "cases/colmap-models/sparse-building-parts",
         database_path=case / "database.db",
         reference_path=case / "reference",

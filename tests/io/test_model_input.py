@@ -206,7 +206,7 @@ def test_no_model_and_no_names_in_common(work):
         (work / "text" / "empty").mkdir(exist_ok=True)
         with pytest.raises(InputError, match=path.name):
             read_model(path)
-    edit(work / "text" / "images.txt", lambda text: text.replace(".jpg", ".png"))
+    edit(work / "text" / "images.txt", lambda text: text.replace(".jpg", "_b.jpg"))
     for call in (
         lambda: refine(work, model="text"),
         lambda: compare(work / "text", work / "model"),
