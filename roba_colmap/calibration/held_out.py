@@ -20,6 +20,9 @@ _CHANCE_GAIN_OF_ONE_CAMERA = 0.2
 # These iterations tell whether free lenses gain anything.
 NUM_TRIAL_ITERATIONS = 3
 
+# No camera model is truer than this. Surveyed targets show what is left, but no fault causes it.
+_NEGLIGIBLE_PX = 0.05
+
 _NUM_SAMPLES = 8  # Of each pair's matches.
 
 
@@ -62,9 +65,17 @@ def _log_residuals(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarr
     """For each view of a submap, or each end of a pair: its image, its count and its residual."""
     if estimate.submaps:
         model = estimate.submaps.bundle
-        return model.image_of_view, model.num_observations, np.log(model.median_px)
+        return model.image_of_view, model.num_observations, _floored(np.log(model.median_px))
     graph = estimate.graph
-    return graph.pairs.ravel(), graph.num_matches.repeat(2), estimate.pairs.log_residuals.repeat(2)
+    return (
+        graph.pairs.ravel(),
+        graph.num_matches.repeat(2),
+        _floored(estimate.pairs.log_residuals).repeat(2),
+    )
+
+
+def _floored(log_px: np.ndarray) -> np.ndarray:
+    return np.log(np.hypot(np.exp(log_px), _NEGLIGIBLE_PX))
 
 
 def _log_magnification(graph: ViewGraph) -> np.ndarray:

@@ -8,10 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..linalg.rotations import identities
 from ..rotations.estimate import Estimate
 from ..rotations.refinement import solve_roughly
 from ..scene.diagnostics import Fault
 from ..scene.lenses import LENS, MOUNT, PRINCIPAL_POINT
+from ..scene.view_graph import ViewGraph
 from . import hypotheses
 from .held_out import measure_gain
 from .hypotheses import CLEAR_GAIN, CameraHypothesis
@@ -24,10 +26,12 @@ from .trials import try_hypothesis, try_lenses, with_finding
 _PROMISING_SHARE = 0.4
 # A fisheye looks like a perspective lens with k1 near -1/3. It is tried beyond this change of k1.
 _FISHEYE_BARREL = 0.1
+# A camera stands still unless the matches of some pair move this far across the image.
+_MIN_FLOW_RAD = np.radians(0.3)
 
 
 def self_calibrate(estimate: Estimate) -> Estimate:
-    if not estimate.graph.lenses.exists.any():
+    if not estimate.graph.lenses.exists.any() or _stands_still(estimate.graph):
         return estimate
     prediction = Prediction(_with_forced(estimate, "mount", MOUNT))
     prediction = _updated(prediction, _select_lenses_and_mounts(prediction))
@@ -36,6 +40,12 @@ def self_calibrate(estimate: Estimate) -> Estimate:
     while revised := _revise_cameras(prediction):
         prediction = Prediction(revised)
     return replace(prediction.estimate, sensitivity=measure_sensitivity(prediction))
+
+
+def _stands_still(graph: ViewGraph) -> bool:
+    """Then its matches fit any lens, and best the one that shrinks their noise most."""
+    flow_rad = graph.parallax_rad(identities(graph.num_images))
+    return bool(flow_rad.max(initial=0.0) < _MIN_FLOW_RAD)
 
 
 def self_calibrate_with_submaps(estimate: Estimate) -> Estimate:

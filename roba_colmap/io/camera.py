@@ -70,9 +70,9 @@ class ColmapCamera:
         else:
             exists |= DISTORTION
         perspective = camera.model_name in _POLYNOMIAL_MODELS
-        return Lens(
-            params, perspective, exists, guessed, is_measured(camera) and not self.is_estimate
-        )
+        measured = is_measured(camera) and not self.is_estimate
+        radius_px = float(np.hypot(camera.width, camera.height)) / 2
+        return Lens(params, perspective, exists, guessed, measured, radius_px)
 
     def unproject(self, keypoints: np.ndarray) -> np.ndarray:
         return unproject(self.colmap, keypoints)

@@ -11,13 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..calibration.model_selection import self_calibrate
-from ..kernels.matches import BLOCK, BLOCK_SIZE
-from ..kernels.sampson import measure_parallax
+from ..kernels.matches import BLOCK_SIZE
 from ..linalg.graphs import connected_components, group_means
 from ..rotations.estimate import Estimate
 from ..rotations.refinement import fit_baselines, iterate, solve_roughly
 from ..scene.lenses import LENS
-from ..support.threads import run
 
 # A rough and a guessed focal length can give a panorama this much apparent parallax.
 _ROUGH_PARALLAX_RAD = np.radians(3.0)
@@ -50,7 +48,9 @@ def find_panoramas(estimate: Estimate, free: np.ndarray) -> np.ndarray:
     guessed = free.any() and graph.lenses.guessed.any()
     limit_rad = _GUESSED_PARALLAX_RAD if guessed else _ROUGH_PARALLAX_RAD
     weights = estimate.consistent * graph.num_matches
-    near_share = group_means(component, _parallax_rad(estimate) < limit_rad, weights)
+    near_share = group_means(
+        component, graph.parallax_rad(estimate.cam_from_world) < limit_rad, weights
+    )
     candidate = near_share >= _MIN_AGREEMENT
     if not candidate.any():
         return candidate
@@ -69,7 +69,7 @@ def mark_pure_rotations(estimate: Estimate) -> Estimate:
     graph = estimate.graph
     known = estimate.fits.is_pure_rotation
     noise_px = np.maximum(estimate.fits.median_px, estimate.noise_px)
-    parallax_px = _parallax_rad(estimate) * graph.pair_focal_px
+    parallax_px = graph.parallax_rad(estimate.cam_from_world) * graph.pair_focal_px
     unmoved = estimate.consistent & ~known
     unmoved &= parallax_px < _MAX_PURE_ROTATION_PARALLAX * noise_px
     if not unmoved.any():
@@ -81,13 +81,6 @@ def mark_pure_rotations(estimate: Estimate) -> Estimate:
     within = (first == second) & estimate.consistent
     agreed = group_means(first, unmoved, within) >= _MIN_AGREEMENT
     return estimate.with_pure_rotations(known | (within & agreed))
-
-
-def _parallax_rad(estimate: Estimate) -> np.ndarray:
-    parallax_rad = np.empty(len(estimate.graph.pairs))
-    args = estimate.graph.arrays, estimate.cam_from_world, parallax_rad
-    run(measure_parallax, len(parallax_rad), *args, work=8 * len(parallax_rad), scratch=BLOCK)
-    return parallax_rad
 
 
 def _tolerated_ratio(estimate: Estimate, num_deviations: float) -> np.ndarray:

@@ -16,6 +16,11 @@ PRINCIPAL_POINT = _KINDS == 2  # In focal lengths.
 MOUNT = _KINDS == 3  # A turn of the camera on its rig, in radians about its own axes.
 LENS = FOCAL_LENGTH | DISTORTION
 
+# Real lenses have barrel distortion of any size, but hardly more pincushion than this. It is
+# measured at the second share of the way to the corners, beyond which few keypoints lie.
+MAX_PINCUSHION = 0.03
+_OUTER_SHARE = 0.8
+
 
 class Lens(NamedTuple):
     """One camera's entries of `Lenses`."""
@@ -25,6 +30,7 @@ class Lens(NamedTuple):
     exists: np.ndarray
     guessed: bool = False
     measured: bool = False
+    radius_px: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,7 @@ class Lenses:
     params: np.ndarray  # (cameras, 3) float64: f in pixels, k1, k2.
     perspective: np.ndarray  # (cameras,) bool: q is tan θ, else θ.
     shift_px: np.ndarray  # (cameras, 2) of the principal point, from the input's.
+    radius_px: np.ndarray  # (cameras,) from the middle of the image to its corners.
     source: np.ndarray  # (cameras,) the input's camera. Several share one after it was split.
     guessed: np.ndarray  # (cameras,) bool: the focal length may be far off.
     measured: np.ndarray  # (cameras,) bool: someone has calibrated it, so it is probably right.
@@ -57,6 +64,7 @@ class Lenses:
             params=params,
             perspective=perspective,
             shift_px=np.zeros((count, 2)),
+            radius_px=np.zeros(count),
             source=np.arange(count),
             guessed=no_camera,
             measured=no_camera,
@@ -70,12 +78,22 @@ class Lenses:
     @staticmethod
     def of(lenses: Sequence[Lens]) -> Lenses:
         """All fixed."""
-        params, perspective, exists, guessed, measured = map(np.array, zip(*lenses, strict=True))
-        fixed = Lenses.fixed(params, perspective)
-        return replace(fixed, exists=exists, guessed=guessed, measured=measured)
+        arrays = dict(zip(Lens._fields, map(np.array, zip(*lenses, strict=True)), strict=True))
+        return replace(Lenses.fixed(arrays["params"], arrays["perspective"]), **arrays)
 
     def __len__(self) -> int:
         return len(self.params)
+
+    @property
+    def pincushion_per_unit(self) -> np.ndarray:
+        """(cameras, 2) of k1 and of k2."""
+        q2 = self.perspective * (_OUTER_SHARE * self.radius_px / self.params[:, 0]) ** 2
+        return np.column_stack([q2, q2**2])
+
+    @property
+    def pincushion(self) -> np.ndarray:
+        """(cameras, 2) the shares by which k1 and k2 stretch the outer part of the image."""
+        return self.params[:, 1:] * self.pincushion_per_unit
 
     def take(self, cameras: np.ndarray) -> Lenses:
         """Those at these indices."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..kernels.keypoints import RADII, change_lenses, count_matches, mark_matches
 from ..kernels.matches import BLOCK, PairArrays
-from ..kernels.sampson import mark_inliers
+from ..kernels.sampson import mark_inliers, measure_parallax
 from ..linalg import graphs
 from ..linalg.rotations import identities
 from ..support.progress import steps
@@ -289,6 +289,13 @@ class ViewGraph:
         args = self.arrays, cam_from_world, baselines, max_residual_px, is_inlier
         run(mark_inliers, len(self.pairs), *args, work=self.total_matches, scratch=BLOCK)
         return self.with_inlier_mask(is_inlier)
+
+    def parallax_rad(self, cam_from_world: np.ndarray) -> np.ndarray:
+        """(pairs,) the typical angle between its matched rays."""
+        parallax_rad = np.empty(len(self.pairs))
+        args = self.arrays, cam_from_world, parallax_rad
+        run(measure_parallax, len(self.pairs), *args, work=8 * len(self.pairs), scratch=BLOCK)
+        return parallax_rad
 
     def with_rigs(self, rigs: Rigs) -> ViewGraph:
         """Gather the images into frames. Every camera must have its rotation within its rig."""

@@ -8,7 +8,15 @@ from ..io.bundle_adjustment import Freedom, WeightedPriors, adjust_jointly
 from ..linalg.similarity import Similarity
 from ..options import Options
 from ..scene.constraints import Constraints, Hold
-from ..scene.lenses import DISTORTION, FOCAL_LENGTH, LENS, MOUNT, PRINCIPAL_POINT, Lenses
+from ..scene.lenses import (
+    DISTORTION,
+    FOCAL_LENGTH,
+    LENS,
+    MAX_PINCUSHION,
+    MOUNT,
+    PRINCIPAL_POINT,
+    Lenses,
+)
 from ..scene.priors import Priors
 from ..scene.reconstruction import Reconstruction
 from ..scene.twins import first_twins
@@ -24,6 +32,8 @@ from .world_frame import in_frame_of
 # tracks, and at least the second number. A sample costs accuracy, so the budget is generous.
 _ADJUSTMENT_BUDGET = 2_000_000
 _MIN_ADJUSTED_TRACKS = 300
+# Pixels are square to within half of this.
+_MAX_ASPECT_CHANGE = 0.02
 
 
 @stage("bundle_adjustment", "Bundle adjustment")
@@ -50,9 +60,11 @@ def _adjust(
     sample = _sampled(model)
     start = with_points_at_minimum(sample, options.ba_loss_scale_px) if robust else sample
     first_twin = first_twins(model, graph.lenses.splittable)
-    adjusted = adjust_jointly(
-        _with_cameras_of(start, first_twin), options, freedom, robust=robust, priors=priors
-    )
+    start = _with_cameras_of(start, first_twin)
+    adjusted = adjust_jointly(start, options, freedom, robust=robust, priors=priors)
+    while adjusted and (narrower := _plausible_freedom(freedom, start, adjusted, graph.lenses)):
+        freedom = narrower
+        adjusted = adjust_jointly(start, options, freedom, robust=robust, priors=priors)
     if adjusted is None:
         return model
     adjusted = replace(
@@ -105,6 +117,27 @@ def _freedom(lenses: Lenses, model: Reconstruction, constraints: Constraints) ->
         extra_params=bool(free[:, DISTORTION].any()),
         principal_point=bool(is_free.any() and free[is_free][:, PRINCIPAL_POINT].all()),
     )
+
+
+def _plausible_freedom(
+    freedom: Freedom, start: Reconstruction, adjusted: Reconstruction, lenses: Lenses
+) -> Freedom | None:
+    """Without what has made a lens that nobody sells, if anything has. COLMAP takes no prior."""
+    before, after = (
+        Lenses.of([camera.lens for camera in each.cameras]).pincushion.sum(axis=1)
+        for each in (start, adjusted)
+    )
+    is_stretched = after > np.maximum(before, MAX_PINCUSHION) + MAX_PINCUSHION
+    if freedom.extra_params and np.any(is_stretched & ~lenses.forced[:, 1]):
+        return freedom._replace(extra_params=False)
+    is_squeezed = [
+        len(old.focal_lengths_px)
+        and np.ptp(np.log(new.focal_lengths_px / old.focal_lengths_px)) > _MAX_ASPECT_CHANGE
+        for old, new in zip(start.cameras, adjusted.cameras, strict=True)
+    ]
+    if freedom.focal_length and np.any(np.array(is_squeezed, bool) & ~lenses.forced[:, 0]):
+        return freedom._replace(focal_length=False)
+    return None
 
 
 def _weighted(priors: Priors, aligned: PriorAlignment) -> WeightedPriors | None:

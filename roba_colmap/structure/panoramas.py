@@ -10,11 +10,11 @@ from ..support.messages import warn
 from .rigs import with_all_offsets
 
 
-def panoramic_frames(graph: ViewGraph) -> np.ndarray:
-    """(frames,) bool: their component has pairs, but none with parallax."""
+def panoramic_frames(graph: ViewGraph, unmoved: np.ndarray | bool = False) -> np.ndarray:
+    """(frames,) bool: their component has pairs, but only pure rotations and those in the mask."""
     component = graph.component_of_frame
     of_pair = component[graph.frame_pairs[:, 0]]
-    moving = of_pair[~graph.fitted.is_pure_rotation]
+    moving = of_pair[~(graph.fitted.is_pure_rotation | unmoved)]
     return np.isin(component, of_pair) & ~np.isin(component, moving)
 
 

@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import InputError
+from ..kernels.points import MIN_PARALLAX_RAD
 from ..linalg.graphs import connected_components, group_means
 from ..scene.constraints import Constraints, ModelLimits
 from ..scene.reconstruction import Reconstruction
 from ..scene.view_graph import ViewGraph
 from ..support.messages import listing, warn
 from .panoramas import at_origin, panoramic_frames
+from .rigidity import MIN_TIE_POINTS
 
 _MIN_DOUBTFUL_FRAMES = 3  # Fewer have no third view among themselves.
 
@@ -20,9 +22,15 @@ def register_positioned(
 ) -> Reconstruction:
     """The images with a real position, and panoramas. A model that is refined keeps all."""
     component = graph.component_of_frame
+    panoramic = _without_baseline(graph, model)
+    if not constraints.start:
+        images = panoramic[model.frame_of_image]
+        model = replace(model, points=without_images(model, images).points).without_positions(
+            images
+        )
     seeing = model.rigs.any_in_frame(model.num_observations > 0)
     has_points = np.isin(component, component[seeing])
-    panoramic = panoramic_frames(graph) & ~has_points
+    panoramic &= ~has_points
     if not (seeing.any() or panoramic.any()):
         raise InputError(
             f"{graph.label}: no point could be triangulated, as the images have too little "
@@ -39,6 +47,14 @@ def register_positioned(
     if constraints.omits_guesses:
         kept &= ~_guessed_frames(graph, model.rigs.any_in_frame(is_guess))
     return without_images(model, ~kept[model.frame_of_image])
+
+
+def _without_baseline(graph: ViewGraph, model: Reconstruction) -> np.ndarray:
+    """(frames,) bool. A camera that is turned by hand sways, but only chance gives it points."""
+    is_short = graph.parallax_rad(model.cam_from_world) < MIN_PARALLAX_RAD
+    counts = np.bincount(model.frame_of_image, model.num_observations)
+    typical = group_means(graph.component_of_frame, counts, np.ones(len(counts)))
+    return panoramic_frames(graph, is_short) & (typical < MIN_TIE_POINTS)
 
 
 def _guessed_frames(graph: ViewGraph, guessed: np.ndarray) -> np.ndarray:
