@@ -11,6 +11,7 @@ from .errors import OptionError
 
 Method = Literal["robust", "lm", "adam", "colmap"]
 Stage = Literal["rotations", "triangulation", "bundle_adjustment"]
+BaSolver = Literal["auto", "colmap"]
 OutputType = Literal["BIN", "TXT"]
 Choice = bool | Literal["auto"]
 StrPath = str | os.PathLike[str]
@@ -91,6 +92,10 @@ class Options:
     ba_loss_scale_px: float = 1.0
     """Where bundle adjustment uses Huber's loss, it down-weights errors above this."""
 
+    ba_solver: BaSolver = "auto"
+    """`auto` takes our bundle adjustment, unless it lacks a camera's model. `colmap` takes
+    COLMAP's, which is slower."""
+
     num_threads: int = -1
     """-1 uses every core. The refined rotations do not depend on it."""
 
@@ -106,6 +111,7 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, Method)
+        check_choice("ba_solver", self.ba_solver, BaSolver)
         check_range("min_num_matches", self.min_num_matches, MIN_NUM_MATCHES, MAX_INT)
         check_range("max_num_iterations", self.max_num_iterations, 1, MAX_INT)
         check_range("ba_max_num_iterations", self.ba_max_num_iterations, 1, MAX_INT)

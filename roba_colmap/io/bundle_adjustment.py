@@ -11,7 +11,6 @@ import pycolmap
 from ..linalg.graphs import band_order
 from ..options import Options
 from ..scene.reconstruction import Reconstruction
-from ..support.messages import warn
 from .camera import ColmapCamera, camera_id_of, colmap_camera
 from .conversion import colmap_poses, pose_arrays
 from .model import CAMERA, IMU, Frame, Image, Model, Rig
@@ -48,15 +47,20 @@ class WeightedPriors(NamedTuple):
     holds_rotations: bool
 
 
-def adjust_jointly(
+class Adjustment(NamedTuple):
+    model: Reconstruction
+    converged: bool
+
+
+def adjust_by_colmap(
     model: Reconstruction,
     options: Options,
     freedom: Freedom,
     *,
     robust: bool,
     priors: WeightedPriors | None = None,
-) -> Reconstruction | None:
-    """None if Ceres fails."""
+) -> Adjustment:
+    """Raise `ValueError` if Ceres fails, or gives a result that no file could hold."""
     # COLMAP's steps stall far from the origin, as in UTM and ECEF coordinates.
     origin = np.nanmedian(model.centres, axis=0)
     reconstruction = to_reconstruction(_numbered_model(model, origin))
@@ -68,20 +72,10 @@ def adjust_jointly(
         summary = _solve_with_priors(settings, config, reconstruction, shifted, options)
     else:
         summary = pycolmap.create_default_bundle_adjuster(settings, config, reconstruction).solve()
-    subject = f"bundle adjustment of the model with {model.registered.sum()} images"
     if not summary.is_solution_usable():
-        warn(f"{subject} failed, so it is written unadjusted; --verbose 1 shows Ceres's reason")
-        return None
-    if summary.termination_type == pycolmap.BundleAdjustmentTerminationType.NO_CONVERGENCE:
-        warn(
-            f"{subject} did not converge within --ba_max_num_iterations "
-            f"{options.ba_max_num_iterations}"
-        )
-    try:
-        return _with_values_of(model, reconstruction, freedom, origin)
-    except ValueError as error:
-        warn(f"{subject} failed, so it is written unadjusted: {error}")
-        return None
+        raise ValueError("--verbose 1 shows Ceres's reason")
+    converged = summary.termination_type != pycolmap.BundleAdjustmentTerminationType.NO_CONVERGENCE
+    return Adjustment(_with_values_of(model, reconstruction, freedom, origin), converged)
 
 
 def _placed(model: Reconstruction) -> np.ndarray:

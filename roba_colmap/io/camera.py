@@ -10,13 +10,28 @@ import numpy as np
 import pycolmap
 import scipy  # It loads optimize on first use, which spares most runs that time.
 
-from ..scene.camera import Camera
+from ..kernels.adjustment import FISHEYE, PERSPECTIVE, SPHERICAL
+from ..scene.camera import Camera, Projection
 from ..scene.lenses import DISTORTION, FOCAL_LENGTH, PRINCIPAL_POINT, Lens
+from .records import check_camera
 
 # Perspective models whose first extra parameters are k1 and k2, like those of every fisheye model.
 _POLYNOMIAL_MODELS = (
     *("SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV", "FULL_OPENCV"),
 )
+# The models that are a `Projection`: their kind, and where each parameter is among its intrinsics.
+_PROJECTIONS = {
+    "SIMPLE_PINHOLE": (PERSPECTIVE, [0, 2, 3]),
+    "PINHOLE": (PERSPECTIVE, [0, 1, 2, 3]),
+    "SIMPLE_RADIAL": (PERSPECTIVE, [0, 2, 3, 4]),
+    "RADIAL": (PERSPECTIVE, [0, 2, 3, 4, 5]),
+    "OPENCV": (PERSPECTIVE, [0, 1, 2, 3, 4, 5, 8, 9]),
+    "SIMPLE_FISHEYE": (FISHEYE, [0, 2, 3]),
+    "FISHEYE": (FISHEYE, [0, 1, 2, 3]),
+    "SIMPLE_RADIAL_FISHEYE": (FISHEYE, [0, 2, 3, 4]),
+    "RADIAL_FISHEYE": (FISHEYE, [0, 2, 3, 4, 5]),
+    "OPENCV_FISHEYE": (FISHEYE, [0, 1, 2, 3, 4, 5, 6, 7]),
+}
 _UNSEEN_PX = 1e4  # The error of a ray that a trial camera cannot project.
 _MAX_ROUND_TRIP_PX = 0.1
 
@@ -73,6 +88,24 @@ class ColmapCamera:
         measured = is_measured(camera) and not self.is_estimate
         radius_px = float(np.hypot(camera.width, camera.height)) / 2
         return Lens(params, perspective, exists, guessed, measured, radius_px)
+
+    @cached_property
+    def projection(self) -> Projection | None:
+        intrinsics, exists = np.zeros(10), np.zeros(10, bool)
+        if self.model_name == "EQUIRECTANGULAR":
+            intrinsics[:4] = *(self.params / (2 * np.pi, np.pi)), *(self.params / 2)
+            return Projection(SPHERICAL, intrinsics, exists)
+        if self.model_name not in _PROJECTIONS:
+            return None
+        kind, places = _PROJECTIONS[self.model_name]
+        intrinsics[1] = self.params[0]
+        intrinsics[places], exists[places] = self.params, True
+        return Projection(kind, intrinsics, exists)
+
+    def with_intrinsics(self, intrinsics: np.ndarray) -> ColmapCamera:
+        camera = _with_params(self.colmap, intrinsics[_PROJECTIONS[self.model_name][1]])
+        check_camera(camera)
+        return ColmapCamera(camera)
 
     def unproject(self, keypoints: np.ndarray) -> np.ndarray:
         return unproject(self.colmap, keypoints)

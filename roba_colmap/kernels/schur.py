@@ -1,196 +1,172 @@
-"""The normal equations of a large reconstruction's centres, with its points eliminated.
+"""The normal equations of a whole model's views, with its points eliminated.
 
-They stay in the form Jᵀ (I - Q Qᵀ) J. Nothing is stored for pairs of views, so long tracks cost no
-more than short ones. Demmel et al., "Square Root Bundle Adjustment for Large-Scale Reconstruction",
-CVPR 2021, also eliminate the points by such a projection.
+They stay in the form Jᵀ (I - Q Qᵀ) J, so in a product long tracks cost no more than short ones.
+Demmel et al., "Square Root Bundle Adjustment for Large-Scale Reconstruction", CVPR 2021, also
+eliminate the points by such a projection.
+
+Each view has the same number of unknowns, which zeros pad to a `width` of whole vector registers.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .algebra import (
-    Mat,
-    add_matrices,
-    add_scaled,
-    dot,
-    lane,
-    matrix,
-    row,
-    scale,
-    set_matrix,
-    set_row,
-    times_transpose,
-)
-from .compiled import inline, kernel, variable
-from .triangulation import (
-    LANES,
-    NUM_POINT_STEPS,
-    TrackArrays,
-    Views,
-    by_centre,
-    eliminate_points,
-    load_batch,
-    refine_points,
-    resample_points,
-    start_points,
-)
-
-# For one observation, where its centre is in the band, and its Jᵀ Q.
-COUPLING = np.dtype([("position", "i8"), ("block", "f8", (3, 3))])
+from .algebra import add_scaled, dot, row, set_row
+from .compiled import kernel
+from .intrinsics import PADDED, add_combination, dot_rows, load_row
 
 
 class Jacobians(NamedTuple):
     """Each observation has two rows, one after the other."""
 
-    by_centre: np.ndarray  # (rows, 3) float32: J.
+    by_view: np.ndarray  # (rows, width) float32: J.
     basis: np.ndarray  # (rows, 3) float64: Q. Rounding it would make the equations indefinite.
-    residuals: np.ndarray  # (rows,) float32.
-
-
-class CentreArrays(NamedTuple):
-    tracks: TrackArrays
-    jacobians: Jacobians
-    column_of_view: np.ndarray  # (views,) int32: the first of its centre's three columns.
-    weight: float
-
-
-@kernel
-def linearize_centres(
-    start: int,
-    stop: int,
-    scratch: tuple[np.ndarray, np.ndarray],
-    tracks: TrackArrays,
-    views: Views,
-    errors_px: np.ndarray,
-    out: Jacobians,
-) -> None:
-    batch = scratch[0][0]
-    slots = scratch[1]
-    for first in range(start, stop, LANES):
-        num_slots = load_batch(batch, slots, tracks, views, first, stop)
-        start_points(batch, slots, num_slots, True)
-        resample_points(batch, slots, num_slots)
-        refine_points(batch, slots, num_slots, variable(NUM_POINT_STEPS))
-        eliminate_points(batch, slots, num_slots)
-        for i in range(LANES):
-            for k in range(batch.length[i]):
-                slot = slots[k]
-                observation = tracks.offsets[batch.track[i]] + k
-                errors_px[observation] = math.sqrt(slot.squared_px[i])
-                for coordinate in range(2):
-                    index = 2 * observation + coordinate
-                    set_row(out.by_centre, index, by_centre(batch, slot, i, coordinate))
-                    set_row(out.basis, index, lane(slot.by_point[coordinate], i))
-                    out.residuals[index] = slot.residuals[coordinate, i]
-
-
-@inline
-def _column(arrays: CentreArrays, index: int) -> int:
-    return arrays.column_of_view[arrays.tracks.view_index[index // 2]]
-
-
-@inline
-def _change(arrays: CentreArrays, index: int, x: np.ndarray) -> float:
-    """One row of J x."""
-    column = _column(arrays, index)
-    return dot(row(arrays.jacobians.by_centre, index), (x[column], x[column + 1], x[column + 2]))
-
-
-@inline
-def _scatter(arrays: CentreArrays, index: int, value: float, out: np.ndarray) -> None:
-    column = _column(arrays, index)
-    for axis in range(3):
-        out[column + axis] += arrays.weight * value * arrays.jacobians.by_centre[index, axis]
-
-
-@kernel
-def sum_centre_gradients(arrays: CentreArrays, out: np.ndarray) -> None:
-    for index, residual in enumerate(arrays.jacobians.residuals):
-        _scatter(arrays, index, residual, out)
+    residuals: np.ndarray  # (rows,) float32: r, with Q projected out.
 
 
 @kernel
 def multiply_tracks(
-    start: int, stop: int, arrays: CentreArrays, x: np.ndarray, partial: np.ndarray
+    start: int,
+    stop: int,
+    changes: np.ndarray,
+    offsets: np.ndarray,
+    view: np.ndarray,
+    jacobians: Jacobians,
+    x: np.ndarray,
+    residual_gain: float,
+    absorbed: np.ndarray,
+    partial: np.ndarray,
 ) -> None:
-    """Split the tracks into `len(partial)` shares, and add each share's H x to its own row."""
-    offsets = arrays.tracks.offsets
-    basis = arrays.jacobians.basis
+    """Add H x + `residual_gain` Jᵀ r to `partial`, and write Qᵀ J x into (tracks, 3) `absorbed`.
+
+    `x` is (views, width). The tracks are split into shares, each with its own such array in
+    `partial`. `changes` is room for the longest track's J x.
+    """
+    slopes, basis, residuals = jacobians
     count = len(offsets) - 1
+    width = x.shape[1]
     for share in range(start, stop):
+        out = partial[share]
         for track in range(count * share // len(partial), count * (share + 1) // len(partial)):
-            absorbed = (0.0, 0.0, 0.0)
-            for index in range(2 * offsets[track], 2 * offsets[track + 1]):
-                absorbed = add_scaled(absorbed, _change(arrays, index, x), row(basis, index))
-            for index in range(2 * offsets[track], 2 * offsets[track + 1]):
-                left = _change(arrays, index, x) - dot(row(basis, index), absorbed)
-                _scatter(arrays, index, left, partial[share])
-
-
-@inline
-def _mix(weights: np.ndarray, rows: np.ndarray, observation: int) -> Mat:
-    """Aᵀ B, for an observation's two rows A of `weights` and B of `rows`."""
-    x = scale(1.0, row(weights, 2 * observation))
-    y = scale(1.0, row(weights, 2 * observation + 1))
-    first = row(rows, 2 * observation)
-    second = row(rows, 2 * observation + 1)
-    return (
-        add_scaled(scale(x[0], first), y[0], second),
-        add_scaled(scale(x[1], first), y[1], second),
-        add_scaled(scale(x[2], first), y[2], second),
-    )
-
-
-@inline
-def _add_block(band: np.ndarray, left: int, below: int, weight: float, block: Mat) -> None:
-    for i in range(3):
-        for j in range(3):
-            if below or j >= i:
-                band[np.uint64(left + i), np.uint64(below + j - i)] += weight * block[i][j]
+            total = (0.0, 0.0, 0.0)
+            for i in range(offsets[track], offsets[track + 1]):
+                at = view[i] * width
+                u = v = 0.0
+                for j in range(0, width, PADDED):
+                    own = load_row(x, at + j)
+                    u += dot_rows(own, load_row(slopes, 2 * i * width + j))
+                    v += dot_rows(own, load_row(slopes, (2 * i + 1) * width + j))
+                total = add_scaled(total, u, row(basis, np.uint64(2 * i)))
+                total = add_scaled(total, v, row(basis, np.uint64(2 * i + 1)))
+                changes[2 * (i - offsets[track])] = u
+                changes[2 * (i - offsets[track]) + 1] = v
+            set_row(absorbed, track, total)
+            for i in range(offsets[track], offsets[track + 1]):
+                k = 2 * (i - offsets[track])
+                u = changes[k] - dot(row(basis, np.uint64(2 * i)), total)
+                v = changes[k + 1] - dot(row(basis, np.uint64(2 * i + 1)), total)
+                u += residual_gain * residuals[2 * i]
+                v += residual_gain * residuals[2 * i + 1]
+                for j in range(0, width, PADDED):
+                    first = load_row(slopes, 2 * i * width + j)
+                    second = load_row(slopes, (2 * i + 1) * width + j)
+                    add_combination(out, view[i] * width + j, (u, v), (first, second))
 
 
 @kernel
-def assemble_tracks(
+def sum_blocks(
     start: int,
     stop: int,
-    couplings: np.ndarray,
-    arrays: CentreArrays,
-    position: np.ndarray,
-    band: np.ndarray,
+    scratch: tuple[np.ndarray, np.ndarray, np.ndarray],
+    offsets: np.ndarray,
+    group: np.ndarray,
+    jacobians: Jacobians,
+    first_block: np.ndarray,
+    blocks: np.ndarray,
 ) -> None:
-    """Add H to `band[column, row - column]`, or only its diagonal blocks if the band is 3 wide.
+    """Add up H in (blocks, unknowns, width) blocks, for views that are merged into groups.
 
-    The range is of the band's columns. `couplings` is room for the longest track.
+    Each observation has a `group`, and the range is of those. The blocks of a group with itself and
+    with the following ones start at its `first_block`. Any beyond the next group's are left out.
+
+    `scratch` has room for each group's (3, width) Qᵀ J, for a list of groups, and for each one's
+    place in that list.
     """
-    offsets = arrays.tracks.offsets
-    slopes = arrays.jacobians.by_centre
-    is_diagonal = band.shape[1] == 3
+    couplings, members, place = scratch
+    slopes, basis, _ = jacobians
+    _, size, width = blocks.shape
+    is_diagonal = len(blocks) == len(first_block) - 1
     for track in range(len(offsets) - 1):
         is_wanted = False
-        for index in range(offsets[track], offsets[track + 1]):
-            is_wanted |= start <= position[_column(arrays, 2 * index)] < stop
+        for i in range(offsets[track], offsets[track + 1]):
+            is_wanted |= start <= group[i] < stop
         count = 0
-        for index in range(offsets[track], offsets[track + 1] * is_wanted):
-            left = position[_column(arrays, 2 * index)]
-            if start <= left < stop:
-                _add_block(band, left, 0, arrays.weight, _mix(slopes, slopes, index))
-            block = _mix(slopes, arrays.jacobians.basis, index)
-            # Views of one frame, or of one run on the coarse level, share their position.
-            if count and couplings[count - 1].position == left:
-                block = add_matrices(block, matrix(couplings[count - 1].block))
-                count -= 1
-            couplings[count].position = left
-            set_matrix(couplings[count].block, block)
-            count += 1
-        for one in range(count):
-            left = couplings[one].position
-            if not start <= left < stop:
+        for i in range(offsets[track], offsets[track + 1] * is_wanted):
+            own = group[i]
+            if own < start:
                 continue
-            own = matrix(couplings[one].block)
-            for other in range(one, one + 1) if is_diagonal else range(count):
-                below = couplings[other].position - left
-                if below >= 0:
-                    product = times_transpose(own, matrix(couplings[other].block))
-                    _add_block(band, left, below, -arrays.weight, product)
+            if not (place[own] < count and members[place[own]] == own):
+                place[own] = count
+                members[count] = own
+                for j in range(3 * width):
+                    couplings[np.uint64(3 * width * count + j)] = 0.0
+                count += 1
+            at = 3 * width * place[own]
+            upper, lower = np.uint64(2 * i), np.uint64(2 * i + 1)
+            for j in range(0, width, PADDED):
+                rows = load_row(slopes, 2 * i * width + j), load_row(slopes, (2 * i + 1) * width + j)
+                for k in range(3):
+                    factors = basis[upper, k], basis[lower, k]
+                    add_combination(couplings, at + k * width + j, factors, rows)
+                for k in range(size if own < stop else 0):
+                    factors = np.float64(slopes[upper, k]), np.float64(slopes[lower, k])
+                    add_combination(blocks, (first_block[own] * size + k) * width + j, factors, rows)
+        for one in range(count):
+            own = members[one]
+            if own >= stop:
+                continue
+            first = first_block[own] - own
+            for j in range(0, width, PADDED):
+                at = 3 * width * one + j
+                x = load_row(couplings, at)
+                y = load_row(couplings, at + width)
+                z = load_row(couplings, at + 2 * width)
+                for other in range(one, one + 1) if is_diagonal else range(count):
+                    if members[other] >= own:
+                        block = (first + members[other]) * size
+                        for k in range(size):
+                            at = 3 * width * other + k
+                            negated = (
+                                -couplings[np.uint64(at)],
+                                -couplings[np.uint64(at + width)],
+                                -couplings[np.uint64(at + 2 * width)],
+                            )
+                            add_combination(blocks, (block + k) * width + j, negated, (x, y, z))
+
+
+@kernel
+def add_blocks_to_band(
+    blocks: np.ndarray,
+    first_block: np.ndarray,
+    positions: np.ndarray,
+    clusters: np.ndarray,
+    weight: float,
+    band: np.ndarray,
+) -> None:
+    """Add their entries within clusters to `band[column, row - column]`, as `Layout` says.
+
+    `positions` and `clusters` are (groups, unknowns).
+    """
+    size = blocks.shape[1]
+    for own in range(len(positions)):
+        for block in range(first_block[own], first_block[own + 1]):
+            other = own + block - first_block[own]
+            for k in range(size):
+                for j in range(size):
+                    left = min(positions[other, k], positions[own, j])
+                    below = max(positions[other, k], positions[own, j]) - left
+                    if left < 0 or below >= band.shape[1] or clusters[other, k] != clusters[own, j]:
+                        continue
+                    # A group's own block has each entry twice, and any other's mirror is missing.
+                    share = (0.5 if below else 1.0) * (1.0 if other == own else 2.0)
+                    band[left, below] += share * weight * blocks[block, k, j]

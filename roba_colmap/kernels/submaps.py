@@ -97,7 +97,7 @@ def _clear(rows: np.ndarray) -> None:
 @inline
 def _add_product(block: np.ndarray, left: Jacobian, right: Jacobian) -> None:
     for i in range(len(left[0])):
-        add_combination(block[i], (left[0][i], left[1][i]), right)
+        add_combination(block[i], 0, (left[0][i], left[1][i]), right)
 
 
 @inline
@@ -135,7 +135,7 @@ def _subtract_coupling(track: Track, num_listed: int, blocks: np.ndarray) -> Non
         for other in range(one, np.uint64(num_listed)):
             block = blocks[track.units[other], column]
             for i in range(UNIT):
-                add_combination(block[i], lane(track.coupling[other], i), negated)
+                add_combination(block[i], 0, lane(track.coupling[other], i), negated)
 
 
 @kernel

@@ -21,6 +21,7 @@ from .term import Linearization, Term
 
 # Noise estimates and weights change between steps, so a rise of this much a residual is no rise.
 _TOLERATED_RISE = 0.02
+_NEGLIGIBLE_COST = 1e-9  # Without noise, rounding alone changes a cost by a large share.
 _MAX_STEPS_UPHILL = 3
 _DAMPING_AFTER_RISE = 1e-4
 _DAMPING_FACTOR = 10.0
@@ -31,6 +32,9 @@ class Settings:
     max_num_iterations: int
     # The loop has converged when the root mean square step is this many standard deviations.
     tolerance: float = 0.0
+    # For terms with an exact cost. Then every step must lower it, and the loop has converged when
+    # one lowers it by less than this share.
+    cost_tolerance: float | None = None
     min_damping: float = MIN_DAMPING
     # These two end the conjugate gradients where there is no factorisation of the whole matrix.
     linear_tolerance: float = 0.01
@@ -43,7 +47,7 @@ class Settings:
 class Minimum:
     parameters: Parameters
     terms: list[Term]  # In the given order, with their eliminated variables at the minimum too.
-    linearizations: list[Linearization]  # From just before the last step.
+    linearizations: list[Linearization]  # From just before the last step, unless that was judged.
     layout: Layout | None  # Another call with terms of the same shape may use it again.
     converged: bool
 
@@ -58,29 +62,37 @@ def minimize(
     num_uphill = 0
     damping = settings.min_damping
     converged = False
-    for _ in steps(settings.label, range(settings.max_num_iterations)):
+    is_exact = settings.cost_tolerance is not None
+    for iteration in steps(settings.label, range(settings.max_num_iterations + is_exact)):
         linearizations: list[Linearization] = []  # This frees the memory of the last ones first.
         linearizations.extend(term.linearize(parameters) for term in terms)
+        cost = _cost(linearizations)
         tolerated_rise = _TOLERATED_RISE * sum(each.num_residuals for each in linearizations)
+        if settings.cost_tolerance is not None:
+            converged = abs(best_cost - cost) <= settings.cost_tolerance * cost + _NEGLIGIBLE_COST
+            tolerated_rise = 0.0
         num_uphill += 1
-        if _cost(linearizations) <= best_cost + tolerated_rise:
+        if cost <= best_cost + tolerated_rise or converged:
             best = parameters, terms
-            best_cost = _cost(linearizations)
+            best_cost = cost
             num_uphill = 0
             damping = max(damping / _DAMPING_FACTOR, settings.min_damping)
-        elif num_uphill > _MAX_STEPS_UPHILL:
+        elif num_uphill > _MAX_STEPS_UPHILL or is_exact:
             parameters, terms = best
-            linearizations = [term.linearize(parameters) for term in terms]
+            linearizations.clear()
+            linearizations.extend(term.linearize(parameters) for term in terms)
             num_uphill = 0
             damping = max(damping * _DAMPING_FACTOR, _DAMPING_AFTER_RISE)
 
+        has_ended = converged or iteration == settings.max_num_iterations
         step = np.zeros(parameters.num_columns)
-        if settings.moves_parameters:
+        if settings.moves_parameters and not has_ended:
             quadratics = [each.quadratic for each in linearizations]
             layout = layout or plan_layout(parameters, quadratics)
             equations = NormalEquations(layout, quadratics, damping)
-            step, converged = _damped_step(parameters, equations, settings)
-            converged &= all(each.weights_are_current for each in linearizations)
+            step, is_small = _damped_step(parameters, equations, settings)
+            is_current = all(each.weights_are_current for each in linearizations)
+            converged = is_small and is_current and not is_exact
             del quadratics, equations  # They would keep these Jacobians alive beside the next.
         parameters = parameters.plus(step)
         terms = [each.term_after(step) for each in linearizations]

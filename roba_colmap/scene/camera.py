@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .lenses import Lens
+
+
+class Projection(NamedTuple):
+    """A camera as a case of the one model that our bundle adjustment has."""
+
+    kind: int  # Such as `PERSPECTIVE`, from `kernels/adjustment.py`.
+    intrinsics: np.ndarray  # (10,) fx, fy, cx, cy, k1 to k4, p1, p2.
+    exists: np.ndarray  # (10,) bool: the camera has this parameter.
 
 
 class Camera(Protocol):
@@ -37,6 +45,13 @@ class Camera(Protocol):
     @property
     def is_radial(self) -> bool:
         """Whether its lens describes it exactly."""
+
+    @property
+    def projection(self) -> Projection | None:
+        """None if its model is no such case."""
+
+    def with_intrinsics(self, intrinsics: np.ndarray) -> Camera:
+        """With those of a `Projection`. Raise `ValueError` if no file could hold them."""
 
     def unproject(self, keypoints: np.ndarray) -> np.ndarray:
         """(n, 3) unit bearings, NaN where it has none."""

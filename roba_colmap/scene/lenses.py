@@ -20,6 +20,9 @@ LENS = FOCAL_LENGTH | DISTORTION
 # measured at the second share of the way to the corners, beyond which few keypoints lie.
 MAX_PINCUSHION = 0.03
 _OUTER_SHARE = 0.8
+# The standard deviation of the pincushion beyond the usual. On weak captures, a long focal length
+# with much of it fits about as well as the true lens, and systematic errors would decide.
+_PINCUSHION_SIGMA = 0.003
 
 
 class Lens(NamedTuple):
@@ -94,6 +97,17 @@ class Lenses:
     def pincushion(self) -> np.ndarray:
         """(cameras, 2) the shares by which k1 and k2 stretch the outer part of the image."""
         return self.params[:, 1:] * self.pincushion_per_unit
+
+    def excess_pincushion(self, before: Lenses) -> tuple[np.ndarray, np.ndarray]:
+        """(cameras,) beyond the usual and beyond what they had before, in standard deviations.
+
+        Also its (cameras, 3) derivatives by the log focal length, k1 and k2.
+        """
+        limit = np.maximum(before.pincushion.sum(axis=1), MAX_PINCUSHION)
+        terms = self.pincushion
+        excess = np.maximum(terms.sum(axis=1) - limit, 0.0)
+        jacobians = np.column_stack([terms @ [-2.0, -4.0], self.pincushion_per_unit])
+        return excess / _PINCUSHION_SIGMA, jacobians * (excess > 0)[:, None] / _PINCUSHION_SIGMA
 
     def take(self, cameras: np.ndarray) -> Lenses:
         """Those at these indices."""

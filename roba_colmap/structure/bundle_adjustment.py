@@ -1,10 +1,10 @@
-"""Joint bundle adjustment: what is free in it, and what holds it. The solver is COLMAP's."""
+"""Joint bundle adjustment: what is free in it, and what holds it."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from ..io.bundle_adjustment import Freedom, WeightedPriors, adjust_jointly
+from ..io.bundle_adjustment import Adjustment, Freedom, WeightedPriors, adjust_by_colmap
 from ..linalg.similarity import Similarity
 from ..options import Options
 from ..scene.constraints import Constraints, Hold
@@ -21,8 +21,9 @@ from ..scene.priors import Priors
 from ..scene.reconstruction import Reconstruction
 from ..scene.twins import first_twins
 from ..scene.view_graph import ViewGraph
+from ..support.messages import warn
 from ..support.stages import stage
-from .point_fit import with_points_at_minimum
+from .joint_adjustment import adjust_jointly, is_covered
 from .positions import retriangulated
 from .prior_alignment import PriorAlignment, align_to_priors
 from .tracks import covering_tracks
@@ -58,15 +59,17 @@ def _adjust(
     robust = not (constraints.start and constraints.start.has_tracks)
 
     sample = _sampled(model)
-    start = with_points_at_minimum(sample, options.ba_loss_scale_px) if robust else sample
     first_twin = first_twins(model, graph.lenses.splittable)
-    start = _with_cameras_of(start, first_twin)
-    adjusted = adjust_jointly(start, options, freedom, robust=robust, priors=priors)
-    while adjusted and (narrower := _plausible_freedom(freedom, start, adjusted, graph.lenses)):
-        freedom = narrower
-        adjusted = adjust_jointly(start, options, freedom, robust=robust, priors=priors)
-    if adjusted is None:
+    start = _with_cameras_of(sample, first_twin)
+    subject = f"bundle adjustment of the model with {model.registered.sum()} images"
+    try:
+        adjusted, converged = _solve(start, options, freedom, graph.lenses, robust, priors)
+    except ValueError as error:
+        warn(f"{subject} failed, so it is written unadjusted: {error}")
         return model
+    if not converged:
+        limit = options.ba_max_num_iterations
+        warn(f"{subject} did not converge within --ba_max_num_iterations {limit}")
     adjusted = replace(
         adjusted,
         cameras=[adjusted.cameras[index] for index in first_twin],
@@ -81,6 +84,23 @@ def _adjust(
         keeps_scale = bool(model.is_metric.any() or freedom.mounts.any())
         adjusted = in_frame_of(model, adjusted, rotate=True, keeps_scale=keeps_scale)
     return adjusted
+
+
+def _solve(
+    start: Reconstruction,
+    options: Options,
+    freedom: Freedom,
+    lenses: Lenses,
+    robust: bool,
+    priors: WeightedPriors | None,
+) -> Adjustment:
+    if options.ba_solver == "auto" and is_covered(start):
+        return adjust_jointly(start, options, freedom, lenses.forced, robust=robust, priors=priors)
+    while True:
+        found = adjust_by_colmap(start, options, freedom, robust=robust, priors=priors)
+        if not (narrower := _plausible_freedom(freedom, start, found.model, lenses)):
+            return found
+        freedom = narrower
 
 
 def _with_cameras_of(model: Reconstruction, first_twin: np.ndarray) -> Reconstruction:

@@ -20,7 +20,8 @@ from ..scene.rigs import Rigs
 from ..support.messages import warn
 from .blocks import Centres
 from .bundle import Bundle
-from .terms.reprojection import ReducedTracks, ReprojectionTerm
+from .terms.reduced_tracks import ReducedTracks
+from .terms.reprojection import ReprojectionTerm
 
 # Offsets within rigs fix the scale if leaving them out would move the observations by this much.
 _MIN_OFFSET_PX = 1.0
@@ -73,7 +74,7 @@ def offsets_fix_scale(
         parameters
     )
     quadratic = cast(ReducedTracks, linearization.quadratic)
-    forces = multiply([quadratic], offsets.ravel()).reshape(-1, 3) / quadratic.arrays.weight
+    forces = multiply([quadratic], offsets.ravel()).reshape(-1, 3) / quadratic.weight
     squares_px = np.bincount(part_of_image, np.vecdot(forces, offsets), len(part))
     counts = np.bincount(part_of_image, model.num_observations, len(part))
     are_visible = squares_px > _MIN_OFFSET_PX**2 * counts

@@ -69,7 +69,7 @@ def test_the_equations_are_those_of_finite_differences(strategy):
     quadratic = (
         ReprojectionTerm(least_squares, frame_of_image, CENTRES).linearize(parameters).quadratic
     )
-    weight = quadratic.arrays.weight
+    weight = quadratic.weight
     equations = NormalEquations(plan_layout(parameters, [quadratic], strategy), [quadratic], 1e-7)
     found = np.column_stack([equations.multiply(x) for x in np.eye(9)]) / weight
     assert np.abs(found - hessian).max() < 1e-3 * hessian.max()
