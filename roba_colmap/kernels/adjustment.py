@@ -19,7 +19,8 @@ from .algebra import (
     set_row,
     transpose,
 )
-from .compiled import inline, kernel, routine
+from .compiled import inline, kernel
+from .intrinsics import entry
 from .schur import Jacobians
 
 # How a ray becomes a point of the image plane.
@@ -169,7 +170,7 @@ def _moved(ray: Vec, step: Vec) -> Vec:
     return scale(1.0 / max(1.0 - along, _MIN_INVERSE_DISTANCE_SHARE), turned)
 
 
-@routine
+@inline
 def _differentiate(
     cameras: Cameras, view: int, xyz: Vec, unit: float, sight: np.ndarray, out: np.ndarray
 ) -> None:
@@ -255,10 +256,11 @@ def linearize_tracks(
         for i in range(begin, end):
             sight = sights[i - begin]
             _differentiate(cameras, np.uint64(problem.view_index[i]), xyz, problem.unit, sight, derivatives)
+            by_view, by_point = out.by_view[i], out.by_point[i]
             for k in range(2):
-                index = np.uint64(2 * i + k)
                 basis = apply(whitening, row(sight.by_point, k))
-                set_row(out.basis, index, basis)
-                out.residuals[index] = sight.residuals[k] - dot(basis, pull)
-                for j in range(len(problem.unknowns)):
-                    out.by_view[index, j] = derivatives[k, np.uint64(problem.unknowns[j])]
+                set_row(by_point, k, basis)
+                by_point[k, 3] = sight.residuals[k] - dot(basis, pull)
+            for j, unknown in enumerate(problem.unknowns):
+                by_view[0, j] = entry(derivatives, unknown)
+                by_view[1, j] = entry(derivatives, NUM_UNKNOWNS + unknown)

@@ -56,6 +56,16 @@ def _pointer(context: Any, builder: Any, kind: Any, array: Any, start: Any) -> t
 
 
 @intrinsic
+def _entry(typing_context: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        value = builder.load(builder.gep(data, [args[1]]))
+        return context.cast(builder, value, array.dtype, numba.float64)
+
+    return numba.float64(array, numba.int64), generate
+
+
+@intrinsic
 def _load_row(typing_context: Any, array: Any, start: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer, vector = _pointer(context, builder, array, *args)
@@ -94,8 +104,9 @@ def _add_combination(typing_context: Any, out: Any, start: Any, factors: Any, ro
     return numba.void(out, numba.int64, factors, rows), generate
 
 
-# These take contiguous arrays of any shape as flat, and touch `PADDED` entries from `start`.
-# load_row(array, start) gives them in double precision.
+# These take contiguous arrays of any shape as flat, and give double precision. A row is the `PADDED`
+# entries from an index.
+entry: Callable[[np.ndarray, int], float] = _entry  # type: ignore[assignment]
 load_row: Callable[[np.ndarray, int], Row] = _load_row  # type: ignore[assignment]
 dot_rows: Callable[[Row, Row], float] = _dot_rows  # type: ignore[assignment]
 # add_combination(out, start, factors, rows) adds `factors @ rows` to float64s. Zeros pad the rows.

@@ -11,17 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .algebra import add_scaled, dot, row, set_row
+from .algebra import add_scaled, dot, set_row
 from .compiled import kernel
-from .intrinsics import PADDED, add_combination, dot_rows, load_row
+from .intrinsics import PADDED, add_combination, dot_rows, entry, load_row
 
 
 class Jacobians(NamedTuple):
-    """Each observation has two rows, one after the other."""
-
-    by_view: np.ndarray  # (rows, width) float32: J.
-    basis: np.ndarray  # (rows, 3) float64: Q. Rounding it would make the equations indefinite.
-    residuals: np.ndarray  # (rows,) float32: r, with Q projected out.
+    by_view: np.ndarray  # (observations, 2, width) float32: J.
+    # (observations, 2, 4) float64: Q, and then the residual with Q projected out. Rounding Q would
+    # make the equations indefinite.
+    by_point: np.ndarray
 
 
 @kernel
@@ -42,35 +41,40 @@ def multiply_tracks(
     `x` is (views, width). The tracks are split into shares, each with its own such array in
     `partial`. `changes` is room for the longest track's J x.
     """
-    slopes, basis, residuals = jacobians
+    slopes, by_point = jacobians
     count = len(offsets) - 1
     width = x.shape[1]
     for share in range(start, stop):
         out = partial[share]
         for track in range(count * share // len(partial), count * (share + 1) // len(partial)):
+            first, length = offsets[track], offsets[track + 1] - offsets[track]
             total = (0.0, 0.0, 0.0)
-            for i in range(offsets[track], offsets[track + 1]):
-                at = view[i] * width
+            for k in range(length):
+                i = first + k
+                at = view[np.uint64(i)] * width
                 u = v = 0.0
-                for j in range(0, width, PADDED):
+                j = 0
+                while j == 0 or j < width:  # One round is usual, which `range` would slow down.
                     own = load_row(x, at + j)
                     u += dot_rows(own, load_row(slopes, 2 * i * width + j))
                     v += dot_rows(own, load_row(slopes, (2 * i + 1) * width + j))
-                total = add_scaled(total, u, row(basis, np.uint64(2 * i)))
-                total = add_scaled(total, v, row(basis, np.uint64(2 * i + 1)))
-                changes[2 * (i - offsets[track])] = u
-                changes[2 * (i - offsets[track]) + 1] = v
+                    j += PADDED
+                q = load_row(by_point, PADDED * i)
+                total = add_scaled(add_scaled(total, u, (q[0], q[1], q[2])), v, (q[4], q[5], q[6]))
+                changes[np.uint64(2 * k)], changes[np.uint64(2 * k + 1)] = u, v
             set_row(absorbed, track, total)
-            for i in range(offsets[track], offsets[track + 1]):
-                k = 2 * (i - offsets[track])
-                u = changes[k] - dot(row(basis, np.uint64(2 * i)), total)
-                v = changes[k + 1] - dot(row(basis, np.uint64(2 * i + 1)), total)
-                u += residual_gain * residuals[2 * i]
-                v += residual_gain * residuals[2 * i + 1]
-                for j in range(0, width, PADDED):
-                    first = load_row(slopes, 2 * i * width + j)
-                    second = load_row(slopes, (2 * i + 1) * width + j)
-                    add_combination(out, view[i] * width + j, (u, v), (first, second))
+            for k in range(length):
+                i = first + k
+                at = view[np.uint64(i)] * width
+                q = load_row(by_point, PADDED * i)
+                u = entry(changes, 2 * k) - dot((q[0], q[1], q[2]), total) + residual_gain * q[3]
+                v = entry(changes, 2 * k + 1) - dot((q[4], q[5], q[6]), total) + residual_gain * q[7]
+                j = 0
+                while j == 0 or j < width:
+                    upper = load_row(slopes, 2 * i * width + j)
+                    lower = load_row(slopes, (2 * i + 1) * width + j)
+                    add_combination(out, at + j, (u, v), (upper, lower))
+                    j += PADDED
 
 
 @kernel
@@ -93,13 +97,13 @@ def sum_blocks(
     place in that list.
     """
     couplings, members, place = scratch
-    slopes, basis, _ = jacobians
+    slopes, by_point = jacobians
     _, size, width = blocks.shape
     is_diagonal = len(blocks) == len(first_block) - 1
     for track in range(len(offsets) - 1):
         is_wanted = False
         for i in range(offsets[track], offsets[track + 1]):
-            is_wanted |= start <= group[i] < stop
+            is_wanted |= start <= group[np.uint64(i)] < stop
         count = 0
         for i in range(offsets[track], offsets[track + 1] * is_wanted):
             own = group[i]
@@ -111,37 +115,32 @@ def sum_blocks(
                 for j in range(3 * width):
                     couplings[np.uint64(3 * width * count + j)] = 0.0
                 count += 1
-            at = 3 * width * place[own]
-            upper, lower = np.uint64(2 * i), np.uint64(2 * i + 1)
+            q = load_row(by_point, PADDED * i)
             for j in range(0, width, PADDED):
-                rows = load_row(slopes, 2 * i * width + j), load_row(slopes, (2 * i + 1) * width + j)
-                for k in range(3):
-                    factors = basis[upper, k], basis[lower, k]
-                    add_combination(couplings, at + k * width + j, factors, rows)
+                at = 2 * i * width + j
+                rows = load_row(slopes, at), load_row(slopes, at + width)
+                at = 3 * width * place[own] + j
+                add_combination(couplings, at, (q[0], q[4]), rows)
+                add_combination(couplings, at + width, (q[1], q[5]), rows)
+                add_combination(couplings, at + 2 * width, (q[2], q[6]), rows)
+                at = first_block[own] * size * width + j
                 for k in range(size if own < stop else 0):
-                    factors = np.float64(slopes[upper, k]), np.float64(slopes[lower, k])
-                    add_combination(blocks, (first_block[own] * size + k) * width + j, factors, rows)
+                    factors = entry(slopes, 2 * i * width + k), entry(slopes, (2 * i + 1) * width + k)
+                    add_combination(blocks, at + k * width, factors, rows)
         for one in range(count):
             own = members[one]
-            if own >= stop:
-                continue
-            first = first_block[own] - own
-            for j in range(0, width, PADDED):
+            for j in range(0, width if own < stop else 0, PADDED):
                 at = 3 * width * one + j
-                x = load_row(couplings, at)
-                y = load_row(couplings, at + width)
+                x, y = load_row(couplings, at), load_row(couplings, at + width)
                 z = load_row(couplings, at + 2 * width)
+                first = (first_block[own] - own) * size * width + j
                 for other in range(one, one + 1) if is_diagonal else range(count):
-                    if members[other] >= own:
-                        block = (first + members[other]) * size
-                        for k in range(size):
-                            at = 3 * width * other + k
-                            negated = (
-                                -couplings[np.uint64(at)],
-                                -couplings[np.uint64(at + width)],
-                                -couplings[np.uint64(at + 2 * width)],
-                            )
-                            add_combination(blocks, (block + k) * width + j, negated, (x, y, z))
+                    block = first + members[np.uint64(other)] * size * width
+                    for k in range(size if members[np.uint64(other)] >= own else 0):
+                        at = 3 * width * other + k
+                        u, v = entry(couplings, at), entry(couplings, at + width)
+                        negated = -u, -v, -entry(couplings, at + 2 * width)
+                        add_combination(blocks, block + k * width, negated, (x, y, z))
 
 
 @kernel

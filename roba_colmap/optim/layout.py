@@ -32,7 +32,7 @@ _MIN_FRAMES_PER_RUN = 16
 # A multiplication in a sparse product takes as long as about this many flops of a factorisation.
 _FLOPS_PER_MULTIPLICATION = 11
 # Python's overhead and the repeated solves of small problems count as this many multiplications.
-_OVERHEAD_PER_ITERATION = 900_000
+_OVERHEAD_PER_ITERATION = 500_000
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def plan_layout(
     width = min(span * columns_per_place, len(columns))
     run_length = max(len(columns) // _MAX_COARSE_COLUMNS, _MIN_FRAMES_PER_RUN)
     # Each iteration carries information one span along, and it has to cross a run.
-    num_iterations = 20 + 10 * run_length / span
+    num_iterations = 40 + 10 * run_length / span
     if strategy == "banded" or (
         strategy is None and _band_pays(len(columns), width, num_iterations, quadratics)
     ):
@@ -113,4 +113,4 @@ def _band_pays(
     per_product, per_band = np.sum([quadratic.work() for quadratic in quadratics], axis=0)
     saved = num_iterations * (per_product + _OVERHEAD_PER_ITERATION) - per_band
     fits = 8 * num_columns * width <= _MAX_BAND_BYTES
-    return fits and num_columns * width**2 < _FLOPS_PER_MULTIPLICATION * saved
+    return fits and (num_columns - 2 / 3 * width) * width**2 < _FLOPS_PER_MULTIPLICATION * saved

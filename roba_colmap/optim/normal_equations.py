@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg.blas import dtbmv, dtbsv
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.linalg.lapack import dpbtrs
 
 from .layout import Layout
 from .term import NUM_SHARES, Quadratic
@@ -57,22 +56,33 @@ class NormalEquations:
     ) -> np.ndarray:
         """Solve H x = rhs, to a relative residual of `tolerance`.
 
-        With the preconditioner L Lᵀ, this solves L⁻¹ H L⁻ᵀ y = L⁻¹ rhs. SciPy then measures the
-        residual in a norm that does not depend on the units of the blocks.
+        The residual is measured in the norm of the factorised blocks, which does not depend on
+        their units.
         """
         order = self.layout.order
         x = np.zeros_like(rhs)
+        residual = rhs[order]
+        smoothed = _substitute(self._factor, residual)
+        if self.layout.is_exact:
+            x[order] = smoothed
+            return x
 
-        def product(y: np.ndarray) -> np.ndarray:
-            x[order] = self._substitute(y, transposed=True)
-            return self._substitute(self.multiply(x)[order] + self._damping * x[order])
-
-        y = self._substitute(rhs[order])
-        if not self.layout.is_exact:
-            matrix = LinearOperator((len(order), len(order)), product, dtype=float)
-            coarse = LinearOperator(matrix.shape, self._with_coarse_correction, dtype=float)
-            y, _ = cg(matrix, y, rtol=tolerance, maxiter=max_num_iterations, M=coarse)
-        x[order] = self._substitute(y, transposed=True)
+        goal = tolerance**2 * (residual @ smoothed)
+        solution, direction = np.zeros((2, len(order)))
+        previous = 1.0
+        for _ in range(max_num_iterations):
+            if not residual @ smoothed > goal:
+                break
+            smoothed += self._coarse_correction(residual)
+            size = residual @ smoothed
+            x[order] = direction = smoothed + size / previous * direction
+            product = self.multiply(x)[order] + self._damping * direction
+            length = size / (direction @ product)
+            solution += length * direction
+            residual -= length * product
+            smoothed = _substitute(self._factor, residual)
+            previous = size
+        x[order] = solution
         return x
 
     def _factorize_coarse_level(self) -> np.ndarray | None:
@@ -86,20 +96,17 @@ class NormalEquations:
         band = band[:, : np.flatnonzero(band.any(axis=0))[-1] + 1]
         return np.asarray(linalg.cholesky_banded(band.T, lower=True, check_finite=False))
 
-    def _with_coarse_correction(self, y: np.ndarray) -> np.ndarray:
-        """Add the coarse level's solution for a residual of the equations in y."""
-        if self.layout.coarse is None:
-            return y
-        position = self.layout.coarse[self.layout.order]
-        width = len(self._factor) - 1
-        rhs = np.bincount(position + 1, dtbmv(width, self._factor, y, lower=1))[1:]
-        x = linalg.cho_solve_banded((self._coarse_factor, True), rhs, check_finite=False)
-        return np.asarray(
-            y + dtbmv(width, self._factor, np.append(x, 0.0)[position], lower=1, trans=1)
-        )
+    def _coarse_correction(self, residual: np.ndarray) -> np.ndarray | float:
+        if self.layout.coarse is None or self._coarse_factor is None:
+            return 0.0
+        position = self.layout.coarse[self.layout.order] + 1
+        x = np.bincount(position, residual)
+        x[0], x[1:] = 0.0, _substitute(self._coarse_factor, x[1:])
+        return x[position]
 
-    def _substitute(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
-        return dtbsv(len(self._factor) - 1, self._factor, x, lower=1, trans=int(transposed))
+
+def _substitute(factor: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    return np.asarray(dpbtrs(factor, rhs, lower=1)[0]) if len(rhs) else rhs
 
 
 def multiply(quadratics: Sequence[Quadratic], x: np.ndarray) -> np.ndarray:

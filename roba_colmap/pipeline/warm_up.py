@@ -98,7 +98,7 @@ PARTS = {
     "submaps": Part(_submaps, ("submaps.sum_submap_tracks", "submaps.eliminate_centres")),
     "positions": Part(
         _positions,
-        ("schur.linearize_centres", "schur.assemble_tracks", "points.triangulate_tracks"),
+        ("centres.linearize_centres", "schur.sum_blocks", "points.triangulate_tracks"),
     ),
 }
 

@@ -47,9 +47,8 @@ class Sparsity:
         return np.pad(self.columns.astype(np.int64), padding, constant_values=-1)
 
     def new_jacobians(self) -> Jacobians:
-        num_rows = 2 * len(self.view)
-        by_view = np.zeros((num_rows, self.padded_columns.shape[1]), np.float32)
-        return Jacobians(by_view, np.empty((num_rows, 3)), np.empty(num_rows, np.float32))
+        by_view = np.zeros((len(self.view), 2, self.padded_columns.shape[1]), np.float32)
+        return Jacobians(by_view, np.empty((len(self.view), 2, 4)))
 
     def groups(self, position: np.ndarray, cluster: np.ndarray) -> _Groups:
         positions = position[self.columns]
@@ -80,8 +79,8 @@ class ReducedTracks:
 
     def work(self) -> tuple[float, float]:
         lengths = self.sparsity.lengths
-        size = self.sparsity.columns.shape[1]
-        return 18.0 * lengths.sum(), 1.5 * size * float(lengths @ lengths)
+        size, width = self.sparsity.columns.shape[1], self.sparsity.padded_columns.shape[1]
+        return (4.0 * width + 12.0) * lengths.sum(), size * width * float(lengths @ lengths) / 4
 
     def add_gradient(self, out: np.ndarray) -> None:
         self._add_product(np.zeros(len(out)), out, residual_gain=1.0)
