@@ -4,12 +4,14 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from collections import Counter
 from pathlib import Path
 
 import pycolmap
 import pytest
 from scenes import make_scene, merge, perturb, refine, save, write
 
+from benchmarks import evaluate_merging, evaluate_repairs
 from roba_colmap import compare
 
 ROOT = Path(__file__).parents[2]
@@ -78,6 +80,15 @@ def test_evaluate_adding(work):
     out = python("-m", "benchmarks.evaluate_adding", work, "--seeds")
     row = out.splitlines()[2].split("|")
     assert row[3].strip() == "8 of 8" and float(row[4]) < 1.2
+
+
+def test_evaluate_repairs_and_merging(work):
+    write(perturb(pycolmap.Reconstruction(work / "model"), 5.0), work / "model")
+    counts = Counter()
+    evaluate_repairs.repair(work, work / "model", work, counts)
+    assert +counts == {"Wrong, but mappable": 1, "Repaired": 1}
+    rows = list(evaluate_merging.evaluate(work, work))
+    assert [row[2] for row in rows] == ["8 of 8", "8 of 8"]
 
 
 def test_evaluate_priors(work):

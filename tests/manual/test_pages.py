@@ -11,6 +11,7 @@ from typing import get_args
 import pytest
 from programs import ROOT, blocks, by_pycolmap, run_commands, sections
 
+import roba_colmap
 from roba_colmap import compare
 from roba_colmap.cli import colmap_flags as tables
 from roba_colmap.cli.main import main
@@ -46,6 +47,25 @@ def test_the_first_python_examples(work, monkeypatch):
     assert names["result"].is_sound and names["error_deg"] < 0.05
 
 
+def test_the_step_in_a_script(work, monkeypatch):
+    monkeypatch.chdir(work)
+    names = {"roba_colmap": roba_colmap}
+    exec(*blocks(sections("docs/python.md")["A step in a script"], "python"), names)
+    names["model"].write("model")
+    assert compare("model", "reference").mean_l1_deg < 0.05
+
+
+def test_the_commands_of_the_repair_page(work, monkeypatch):
+    monkeypatch.chdir(work)
+    shutil.copytree("model", "sparse/0")
+    page = text_of("docs/repair.md")
+    assert main(blocks(page, "console")[0].splitlines()[0].split()[2:]) == 0
+    run_commands(page, by_pycolmap)
+    assert Path("cleaned.db").is_file()
+    for model in ("repaired", "merged/0"):
+        assert compare(model, "reference").mean_l1_deg < 0.05
+
+
 def test_the_commands_of_check(work, monkeypatch):
     """Those of its page and of its recipe, on a right model."""
     monkeypatch.chdir(work)
@@ -62,13 +82,23 @@ def test_the_architecture_page_quotes_the_pipeline():
     assert shown == "\n\n".join(map(inspect.getsource, functions))
 
 
-def test_the_readme_shows_the_summarys_own_lines(work, monkeypatch, capsys):
+def test_the_readmes_commands_print_its_lines(work, monkeypatch, capsys):
+    """On a right model, so without the lines on what is wrong."""
     monkeypatch.chdir(work)
     Path("images").mkdir()
-    command, *shown = blocks(text_of("README.md"), "console")[0].splitlines()
-    assert main(command.split()[2:]) == 0
-    printed = re.sub(r"[\d.]+", "0", capsys.readouterr().out).splitlines()
-    assert {re.sub(r"[\d.]+", "0", line) for line in shown if line != "..."} <= set(printed)
+    shutil.copytree("model", "sparse/0")
+    for run in "".join(blocks(text_of("README.md"), "console")).split("$ roba-colmap ")[1:]:
+        command, *shown = run.splitlines()
+        assert main(command.split()) == 0
+        printed = _without_figures(capsys.readouterr().out.splitlines())
+        shown = [
+            line for line in shown if not re.match(r"\.\.\.|Wrong|Solved again|.*not sound", line)
+        ]
+        assert _without_figures(shown) <= printed
+
+
+def _without_figures(lines):
+    return {" ".join(re.sub(r"[\d.]+", "0", line).split()) for line in lines}
 
 
 @pytest.mark.parametrize(
