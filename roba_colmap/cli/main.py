@@ -15,7 +15,7 @@ from typing import Any, NoReturn, TextIO, get_args
 
 from .. import __version__
 from ..errors import OptionError, OutputError, RobaError
-from ..options import Method, Options, OutputType, Stage
+from ..options import BaSolver, Method, Options, OutputType, Stage
 from ..support.messages import collect_warnings, logger, printable, warn
 from ..support.progress import activity, progress_bars
 from .evaluation import add_evaluation_commands
@@ -185,6 +185,11 @@ def _add_pipeline(parser: Parser) -> None:
     parser.option("ba_function_tolerance", "end bundle adjustment when its cost falls by less")
     parser.option("ba_max_num_iterations", "end bundle adjustment after this many steps")
     parser.option("ba_loss_scale_px", "let bundle adjustment down-weight errors above this")
+    parser.add_argument(
+        "--ba_solver",
+        choices=get_args(BaSolver),
+        help="auto (default): our bundle adjustment, if it has the camera models; colmap: COLMAP's",
+    )
     _add_runtime(parser)
 
 

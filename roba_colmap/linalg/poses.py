@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .rotations import geodesic_average
+from .rotations import NUM_GAUGE_STEPS, geodesic_average
 from .similarity import Similarity, fit_similarity
 
 # In aligning poses, a turn by one radian counts as a shift by this share of the spread. That is
@@ -25,7 +25,8 @@ class Poses(NamedTuple):
 
 def fit_poses(source: Poses, target: Poses, *, rescale: bool = True) -> Similarity:
     """target_from_source. The rotations count a little too, so a straight path will do."""
-    turn = geodesic_average(target.rig_from_world.mT @ source.rig_from_world, power=1)
+    turns = target.rig_from_world.mT @ source.rig_from_world
+    turn = geodesic_average(turns, power=1, max_num_steps=NUM_GAUGE_STEPS)
     first = fit_similarity(
         source.centres, target.centres, rotate=False, rescale=rescale, first_rotation=turn
     )

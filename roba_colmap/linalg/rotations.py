@@ -52,9 +52,9 @@ def to_rotvecs(quaternions: np.ndarray) -> np.ndarray:
     return vector * np.copysign(2.0 * np.arctan2(sine, np.abs(w)) / sine, w)
 
 
-def geodesic_average(rotations: np.ndarray, power: int) -> np.ndarray:
+def geodesic_average(rotations: np.ndarray, power: int, max_num_steps: int = 1000) -> np.ndarray:
     """The rotation with the least sum of distances (power 1) or of their squares (power 2)."""
-    return geodesic_averages(rotations, np.zeros(len(rotations), int), power)[0]
+    return geodesic_averages(rotations, np.zeros(len(rotations), int), power, max_num_steps)[0]
 
 
 def geodesic_averages(

@@ -21,6 +21,7 @@ _NUM_PARALLAX_ITERATIONS = 4
 # A rough solve ends after these iterations, or with a step of this many standard deviations.
 MAX_ROUGH_ITERATIONS = 10
 ROUGH_TOLERANCE = 0.6
+_ROUGH_LINEAR_TOLERANCE = 0.1  # The next step mends what conjugate gradients leave of this one.
 # The last solve ends with a step of this many standard deviations. In a large problem, the passes
 # between the two tolerances take a sixth of the time, and gain about 1 % of the error.
 _TOLERANCE_SMALL = 0.08
@@ -61,7 +62,8 @@ def iterate(
     if count < 1:  # The iterations are used up, but new pairs still need their baselines.
         return fit_baselines(estimate, 1)
     estimate = replace(estimate, hessian_blocks=())
-    settings = Settings(count, tolerance)
+    linear_tolerance = _ROUGH_LINEAR_TOLERANCE if tolerance >= ROUGH_TOLERANCE else 0.01
+    settings = Settings(count, tolerance, linear_tolerance=linear_tolerance)
     return _updated(estimate, minimize(estimate.parameters, terms_of(estimate), settings))
 
 
@@ -72,9 +74,9 @@ def solve_roughly(estimate: Estimate) -> Estimate:
     return iterate(_weighing_parallax(estimate, False), MAX_ROUGH_ITERATIONS)
 
 
-def solve_to_convergence(estimate: Estimate) -> Estimate:
+def solve_to_convergence(estimate: Estimate, *, precisely: bool = True) -> Estimate:
     small = estimate.graph.total_matches <= _MAX_SMALL_MATCHES
-    tolerance = _TOLERANCE_SMALL if small else _TOLERANCE_LARGE
+    tolerance = _TOLERANCE_SMALL if small and precisely else _TOLERANCE_LARGE
     return iterate(estimate, estimate.max_num_iterations, tolerance)
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...kernels.points import MAX_ERROR_PX, MIN_PARALLAX_RAD
+from ...linalg.poses import Poses, fit_poses
 from ...rotations.estimate import Estimate
 from ...scene.view_graph import ViewGraph
 from ...structure.bundle import Bundle
@@ -55,3 +56,30 @@ class Hypothesis:
         points = np.clip(fits.xyz, -_FAR, _FAR)
         xyz[tracks.keypoint[located]] = tracks.of_observations(points)[located]
         return Hypothesis(estimate, model.centres, part, xyz)
+
+    def with_images_from(self, local: Hypothesis, images: np.ndarray, pair: np.ndarray) -> Hypothesis:
+        """Those in a mask go where another hypothesis has them, relative to their surroundings.
+
+        That is its part which has the (2,) pair's other image. Each image must be a frame.
+        """
+        graph = self.estimate.graph
+        anchor = pair[~images[pair]][0]
+        is_joined = local.part == local.part[anchor]
+        around = np.flatnonzero(is_joined & ~images & (self.part == self.part[anchor]))
+        own, other = (Poses(each.estimate.cam_from_world, each.centres) for each in (self, local))
+        own_from_other = fit_poses(other.select(around), own.select(around))
+
+        rig_from_world = self.estimate.rig_from_world.copy()
+        frames = graph.frame_of_image[images]
+        rig_from_world[frames] = local.estimate.rig_from_world[frames] @ own_from_other.rotation.T
+        centres = np.where(images[:, None], own_from_other.apply(local.centres), self.centres)
+        labels = np.where(is_joined, self.part[anchor], self.part.max() + 1 + local.part)
+        keypoints = images[graph.image_of_keypoints()]
+        xyz = self.xyz.copy()
+        xyz[keypoints] = np.clip(own_from_other.apply(local.xyz[keypoints]), -_FAR, _FAR)
+        return Hypothesis(
+            replace(self.estimate, rig_from_world=rig_from_world),
+            np.clip(centres, -_FAR, _FAR),
+            np.where(images, labels, self.part),
+            xyz,
+        )

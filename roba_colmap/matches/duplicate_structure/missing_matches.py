@@ -12,6 +12,7 @@ Tell Us About 3D Structure and Motion?", CVPR 2008.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -55,27 +56,32 @@ class Patches:
             graph.pairs, _changes(graph, cam_from_world, centres, xyz), matched[..., :-1]
         )
 
+    @cached_property
+    def _ends_by_image(self) -> np.ndarray:
+        return np.argsort(self.pairs.ravel(), kind="stable")
+
     def found_share(self, side: np.ndarray, prior_share: float) -> float:
         """Of the patches that should be matched across the cut around an (images,) mask.
 
         It is that of the side which misses more. With few such patches it is near the prior.
         """
         crossing = np.diff(side[self.pairs])[:, 0]
-        images = np.unique(self.pairs[crossing])
-        shape = len(side), self.change.shape[2]
-        reach = np.zeros(shape, np.float32)
-        nearest = np.full(shape, np.inf, np.float32)
-        found = np.zeros(shape, bool)
-        inner = ~crossing & np.isin(self.pairs, images).any(axis=1)
-        matched_at = np.where(self.matched[inner], self.change[inner], 0.0)
-        np.maximum.at(reach, self.pairs[inner], np.nan_to_num(matched_at, posinf=0.0))
-        np.minimum.at(nearest, self.pairs[crossing], self.change[crossing])
-        np.logical_or.at(found, self.pairs[crossing], self.matched[crossing])
+        image = self.pairs.ravel()
+        is_near = np.bincount(image, crossing.repeat(2), len(side)) > 0
+        # Each pair has two ends, and those of one image are reduced together.
+        ends = self._ends_by_image[is_near[image[self._ends_by_image]]]
+        starts = np.flatnonzero(np.diff(image[ends], prepend=-1))
+        across = crossing[ends // 2, None]
+        change, matched = (each[ends // 2, ends % 2] for each in (self.change, self.matched))
+        matched_at = np.where(matched & ~across & np.isfinite(change), change, 0.0)
+        reach = np.maximum.reduceat(matched_at, starts)
+        nearest = np.minimum.reduceat(np.where(across, change, np.inf), starts)
+        found = np.logical_or.reduceat(matched & across, starts)
         # From afar, true pairs miss much too: surfaces look different, or are hidden.
         worth = np.exp(-((nearest / _TELLING_CHANGE) ** 2))
         expected = worth * (nearest <= _MAX_REACH_SHARE * reach)
-        num_expected = np.bincount(side, expected.sum(axis=1), 2)
-        num_found = np.bincount(side, np.sum(expected * found, axis=1), 2)
+        num_expected = np.bincount(side[is_near], expected.sum(axis=1), 2)
+        num_found = np.bincount(side[is_near], np.sum(expected * found, axis=1), 2)
         prior = _NUM_PRIOR_PATCHES
         return float(np.min((num_found + prior_share * prior) / (num_expected + prior)))
 

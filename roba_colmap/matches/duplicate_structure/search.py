@@ -12,7 +12,7 @@ in Sparse 3D Reconstruction", ECCV 2014, also cut a tree and join its two sides 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -31,6 +31,8 @@ from .missing_matches import PRIOR_FOUND_SHARE, REFUTED_SHARE, Patches
 # Each challenger costs a solve, and each cut that is weighed for it a pass over the patches.
 _MAX_CHALLENGERS = 6
 _MAX_CUTS = 16
+# A side is small if it has at most this share of the pairs, together with its surroundings.
+_MAX_LOCAL_SHARE = 1 / 3
 # A challenger is granted this share of found patches, until it shows more.
 _CHALLENGER_FOUND_SHARE = 0.5
 # The logarithm of that share counts this many times as much as that of the weight.
@@ -51,9 +53,6 @@ class Join(NamedTuple):
     @property
     def log_odds(self) -> float:
         return math.log(self.weight) + _MISSING_MATCH_WEIGHT * math.log(self.found_share)
-
-
-_NO_JOIN = Join(1e-9, 1e-9)
 
 
 @dataclass(frozen=True)
@@ -99,7 +98,7 @@ class Candidate:
     def join(self, side: np.ndarray, prior_share: float = PRIOR_FOUND_SHARE) -> Join:
         """The evidence across the cut around an (images,) mask."""
         crossing = self.agrees & np.diff(side[self.graph.pairs])[:, 0]
-        weight = self.weights.of_pairs[crossing].max(initial=_NO_JOIN.weight)
+        weight = self.weights.of_pairs[crossing].max(initial=1e-9)
         return Join(weight, self.patches.found_share(side, prior_share))
 
 
@@ -126,37 +125,57 @@ def try_challengers(best: Candidate, solve: Solver) -> Candidate:
         pair, cut = choice
         side = best.side_of(cut)
         crossing = np.diff(side[graph.pairs])[:, 0]
-        challenger = _rejoined(best, pair, cut, crossing, solve)
         tried[pair] = True
-        if challenger and np.all(challenger.agrees[best.tree] >= best.agrees[best.tree]):
-            best = challenger  # The pair fits after all, and was only missed by a rough model.
-            continue
-
-        held = best.join(side)
-        # A challenger that predicts few matches also misses few. That must not count in its favour.
-        offered = challenger.join(side, _CHALLENGER_FOUND_SHARE) if challenger else _NO_JOIN
-        if challenger and offered.log_odds - held.log_odds > _TREE_LOG_ODDS:
-            tried = crossing & best.agrees
+        for challenger in _rejoined(best, pair, cut, side, solve):
+            if not (challenger and (_fits_all(challenger, best) or _wins(challenger, best, side))):
+                tried |= crossing & (challenger.agrees if challenger else False)
+                break
+        else:
+            assert challenger
+            if not _fits_all(challenger, best):
+                tried = crossing & best.agrees
             best = challenger
-        elif challenger:
-            tried |= crossing & challenger.agrees
     return best
 
 
+def _fits_all(challenger: Candidate, best: Candidate) -> bool:
+    """Then its pair fits after all, and was only missed by a rough model."""
+    return bool(np.all(challenger.agrees[best.tree] >= best.agrees[best.tree]))
+
+
+def _wins(challenger: Candidate, best: Candidate, side: np.ndarray) -> bool:
+    # A challenger that predicts few matches also misses few. That must not count in its favour.
+    offered = challenger.join(side, _CHALLENGER_FOUND_SHARE)
+    return offered.log_odds - best.join(side).log_odds > _TREE_LOG_ODDS
+
+
 def _rejoined(
-    best: Candidate, pair: int, cut: int, crossing: np.ndarray, solve: Solver
-) -> Candidate | None:
-    """The two sides of the cut as the pair joins them, unless that model does not hold together."""
+    best: Candidate, pair: int, cut: int, side: np.ndarray, solve: Solver
+) -> Iterator[Candidate | None]:
+    """The two sides of the cut as the pair joins them, or None if that does not hold together.
+
+    A small side is first solved with its surroundings alone. Most challengers lose already then.
+    """
+    crossing = np.diff(side[best.graph.pairs])[:, 0]
     tree = np.append(best.tree[best.tree != cut], pair)
     rare = best.hypothesis.estimate.calibration.applied_to(best.weights.rare_graph)
+    rare = replace(rare, lenses=rare.lenses.held())  # That is faster.
     joining = crossing & ~best.agrees & confirmed_by_tree(rare, tree)
-    held = rare.lenses.held()  # That is faster.
-    core = replace(rare.select(joining | (best.agrees & ~crossing)), lenses=held)
-    challenger = Candidate(best.weights, Hypothesis.of(solve(core), best.graph))
-    holds = (
-        challenger.agrees[pair] and challenger.agrees[tree].sum() >= best.agrees[best.tree].sum()
-    )
-    return challenger if holds else None
+    kept = joining | (best.agrees & ~crossing)
+
+    def if_it_holds(hypothesis: Hypothesis) -> Candidate | None:
+        found = Candidate(best.weights, hypothesis)
+        holds = found.agrees[pair] and found.agrees[tree].sum() >= best.agrees[best.tree].sum()
+        return found if holds else None
+
+    moving = side if side.mean() < 0.5 else ~side
+    is_joined = rare.sum_by_image(joining) > 0
+    is_near = moving | (rare.sum_by_image(kept & is_joined[rare.pairs].any(axis=1)) > 0)
+    near = kept & is_near[rare.pairs].all(axis=1)
+    if near.sum() <= _MAX_LOCAL_SHARE * kept.sum() and rare.num_frames == rare.num_images:
+        local = Hypothesis.of(solve(rare.select(near)), best.graph)
+        yield if_it_holds(best.hypothesis.with_images_from(local, moving, rare.pairs[pair]))
+    yield if_it_holds(Hypothesis.of(solve(rare.select(kept)), best.graph))
 
 
 def _most_promising(best: Candidate, tried: np.ndarray) -> tuple[int, int] | None:
