@@ -255,7 +255,9 @@ def linearize_tracks(
         xyz = add_scaled(centre, 1.0, ray)
         for i in range(begin, end):
             sight = sights[i - begin]
-            _differentiate(cameras, np.uint64(problem.view_index[i]), xyz, problem.unit, sight, derivatives)
+            _differentiate(
+                cameras, np.uint64(problem.view_index[i]), xyz, problem.unit, sight, derivatives
+            )
             by_view, by_point = out.by_view[i], out.by_point[i]
             for k in range(2):
                 basis = apply(whitening, row(sight.by_point, k))

@@ -45,6 +45,10 @@ def linearize_centres(
                 observation = tracks.offsets[batch.track[i]] + k
                 errors_px[observation] = math.sqrt(slot.squared_px[i])
                 for coordinate in range(2):
-                    set_row(out.by_view[observation], coordinate, by_centre(batch, slot, i, coordinate))
-                    set_row(out.by_point[observation], coordinate, lane(slot.by_point[coordinate], i))
+                    set_row(
+                        out.by_view[observation], coordinate, by_centre(batch, slot, i, coordinate)
+                    )
+                    set_row(
+                        out.by_point[observation], coordinate, lane(slot.by_point[coordinate], i)
+                    )
                     out.by_point[observation, coordinate, 3] = slot.residuals[coordinate, i]

@@ -68,7 +68,11 @@ def multiply_tracks(
                 at = view[np.uint64(i)] * width
                 q = load_row(by_point, PADDED * i)
                 u = entry(changes, 2 * k) - dot((q[0], q[1], q[2]), total) + residual_gain * q[3]
-                v = entry(changes, 2 * k + 1) - dot((q[4], q[5], q[6]), total) + residual_gain * q[7]
+                v = (
+                    entry(changes, 2 * k + 1)
+                    - dot((q[4], q[5], q[6]), total)
+                    + residual_gain * q[7]
+                )
                 j = 0
                 while j == 0 or j < width:
                     upper = load_row(slopes, 2 * i * width + j)
@@ -125,7 +129,10 @@ def sum_blocks(
                 add_combination(couplings, at + 2 * width, (q[2], q[6]), rows)
                 at = first_block[own] * size * width + j
                 for k in range(size if own < stop else 0):
-                    factors = entry(slopes, 2 * i * width + k), entry(slopes, (2 * i + 1) * width + k)
+                    factors = (
+                        entry(slopes, 2 * i * width + k),
+                        entry(slopes, (2 * i + 1) * width + k),
+                    )
                     add_combination(blocks, at + k * width, factors, rows)
         for one in range(count):
             own = members[one]

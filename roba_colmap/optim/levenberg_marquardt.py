@@ -36,6 +36,7 @@ class Settings:
     # one lowers it by less than this share.
     cost_tolerance: float | None = None
     min_damping: float = MIN_DAMPING
+    first_damping: float = 0.0  # It falls with each good step.
     # These two end the conjugate gradients where there is no factorisation of the whole matrix.
     linear_tolerance: float = 0.01
     max_num_linear_iterations: int = 2000
@@ -60,7 +61,7 @@ def minimize(
     best = parameters, terms
     best_cost = np.inf
     num_uphill = 0
-    damping = settings.min_damping
+    damping = _DAMPING_FACTOR * settings.first_damping
     converged = False
     is_exact = settings.cost_tolerance is not None
     for iteration in steps(settings.label, range(settings.max_num_iterations + is_exact)):

@@ -23,21 +23,20 @@ _WRONG_PAIR_RATIO = 10.0
 
 
 def solve(
-    graph: ViewGraph, start: np.ndarray, options: Options, given: GivenPoses | None = None, is_recheck: bool = False
+    graph: ViewGraph, start: np.ndarray, options: Options, given: GivenPoses | None = None
 ) -> Refinement:
     """Refine (frames, 3, 3) rig_from_world rotations. `robust` may replace given ones."""
     if options.method == "robust":
-        return _solve_robust(graph, start, options, given, is_recheck)
+        return _solve_robust(graph, start, options, given)
     return _solve_plain(graph, start, options)
 
 
 def _solve_robust(
-    graph: ViewGraph, start: np.ndarray, options: Options, given: GivenPoses | None, is_recheck: bool
+    graph: ViewGraph, start: np.ndarray, options: Options, given: GivenPoses | None
 ) -> Refinement:
     robust = RobustOptions(
         use_submaps=options.use_triplets,
         max_num_iterations=options.max_num_iterations,
-        is_recheck=is_recheck,
     )
     estimate = solve_robust(graph, start, given, robust)
     # A frame that no consistent pair constrains is a component of its own, and gets its start back.

@@ -32,7 +32,6 @@ from ..scene.view_graph import ViewGraph
 class RobustOptions:
     use_submaps: bool = True
     max_num_iterations: int = 100  # Of all steps together.
-    is_recheck: bool = False  # As in `Constraints`.
 
 
 def solve_robust(
@@ -47,14 +46,13 @@ def solve_robust(
 
     estimate = solve_on_sparse_graphs(graph, rig_from_world, given, options)
     estimate, graph = reject_distant_pairs(estimate, graph, restart)
-    if not options.is_recheck:
-        estimate, graph = resolve_duplicate_structure(estimate, graph, given, solve, restart)
+    estimate, graph = resolve_duplicate_structure(estimate, graph, given, solve, restart)
     estimate, graph = reject_weak_bridges(estimate, graph)
     if options.use_submaps:
         estimate = add_submaps(estimate)
         estimate = self_calibrate_with_submaps(estimate)
     estimate = extend_to_all_pairs(estimate, graph)
-    return solve_to_convergence(estimate, precisely=not options.is_recheck)
+    return solve_to_convergence(estimate)
 
 
 def solve_on_sparse_graphs(

@@ -42,8 +42,7 @@ def refine_rotations(
         suspect = _suspect_frames(graph, constraints)
         given, through_lenses = _given_poses(graph, constraints, suspect, options)
         first_twin = first_twins(model, graph.lenses.splittable & (options.method == "robust"))
-        shared = tied(through_lenses, first_twin)
-        refinement = solve(shared, first.rig_from_world, options, given, constraints.is_recheck)
+        refinement = solve(tied(through_lenses, first_twin), first.rig_from_world, options, given)
     with stage("assess", "Estimating uncertainty"):
         estimate = untied(refinement.estimate, graph, first_twin)
         if holds_lenses_by_default(constraints, options):

@@ -74,9 +74,9 @@ def solve_roughly(estimate: Estimate) -> Estimate:
     return iterate(_weighing_parallax(estimate, False), MAX_ROUGH_ITERATIONS)
 
 
-def solve_to_convergence(estimate: Estimate, *, precisely: bool = True) -> Estimate:
+def solve_to_convergence(estimate: Estimate) -> Estimate:
     small = estimate.graph.total_matches <= _MAX_SMALL_MATCHES
-    tolerance = _TOLERANCE_SMALL if small and precisely else _TOLERANCE_LARGE
+    tolerance = _TOLERANCE_SMALL if small else _TOLERANCE_LARGE
     return iterate(estimate, estimate.max_num_iterations, tolerance)
 
 

@@ -50,8 +50,6 @@ class Constraints:
     joining_priors: Priors | None = None  # These only place what no pair joins.
     origin_wgs84: np.ndarray | None = None  # (3,) if the given model is in east, north and up.
     limits: ModelLimits = ModelLimits()
-    # A solve has removed the false pairs already. This one only shows whether it comes out alike.
-    is_recheck: bool = False
     omits_guesses: bool = False  # Whether the few images that hang on a model by a guess go.
 
     @property

@@ -18,7 +18,11 @@ from .terms.joint_reprojection import JointReprojectionTerm
 from .terms.plausible_lenses import PlausibleLensTerm
 from .terms.position_priors import PositionPriorTerm
 
-_MIN_DAMPING = 1e-8
+# The start is near the minimum. The damping falls from the first of these to the second, and keeps
+# the start in the world frame and in other directions that the cost hardly depends on.
+_FIRST_DAMPING = 3e-4
+_MIN_DAMPING = 1e-6
+# These end the conjugate gradients. The next step mends what they leave.
 _LINEAR_TOLERANCE = 0.1
 _MAX_LINEAR_ITERATIONS = 200
 _MAX_DISTANCE_SAMPLES = 1000
@@ -57,6 +61,7 @@ def adjust_jointly(
     settings = Settings(
         options.ba_max_num_iterations,
         cost_tolerance=options.ba_function_tolerance,
+        first_damping=_FIRST_DAMPING,
         min_damping=_MIN_DAMPING,
         linear_tolerance=_LINEAR_TOLERANCE,
         max_num_linear_iterations=_MAX_LINEAR_ITERATIONS,

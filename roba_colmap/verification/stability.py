@@ -5,7 +5,6 @@ result is rarely reached twice. This is a grouped jackknife, with each run start
 """
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 
@@ -57,12 +56,11 @@ def check_stability(problem: Problem, result: Result, models: list[Reconstructio
     inside = np.any([model.registered for model in models], axis=0)
     graph = graph.select(inside[graph.pairs].all(axis=1))
     resampler = Resampler.of(graph, problem.declared, problem.constraints, SPARSE_DEGREE)
-    constraints = replace(resampler.constraints, is_recheck=True)
     own = [poses_of(model, problem.has_centres) for model in models]
     runs: list[Comparison] = []
     for fold in range(NUM_FOLDS):
         sample = resampler.sample(_NUM_TRACKS if runs else _NUM_FIRST_TRACKS, fold)
-        solved = problem.solve(sample, resampler.model, constraints)
+        solved = problem.solve(sample, resampler.model, resampler.constraints)
         found = solved.models if solved else []
         others = [resampler.restored_poses(model, problem.has_centres) for model in found]
         runs.append(_compare_all(own, others))

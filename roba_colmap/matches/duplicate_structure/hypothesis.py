@@ -57,7 +57,9 @@ class Hypothesis:
         xyz[tracks.keypoint[located]] = tracks.of_observations(points)[located]
         return Hypothesis(estimate, model.centres, part, xyz)
 
-    def with_images_from(self, local: Hypothesis, images: np.ndarray, pair: np.ndarray) -> Hypothesis:
+    def with_images_from(
+        self, local: Hypothesis, images: np.ndarray, pair: np.ndarray
+    ) -> Hypothesis:
         """Those in a mask go where another hypothesis has them, relative to their surroundings.
 
         That is its part which has the (2,) pair's other image. Each image must be a frame.

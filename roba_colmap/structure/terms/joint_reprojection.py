@@ -80,7 +80,10 @@ class JointReprojectionTerm:
             count,
             *(self.problem, cameras, self.rays, self.moves, points, jacobians),
             work=5 * num_observations,
-            scratch=lambda: (np.zeros(self.sparsity.max_length, SIGHT), np.zeros((2, NUM_UNKNOWNS))),
+            scratch=lambda: (
+                np.zeros(self.sparsity.max_length, SIGHT),
+                np.zeros((2, NUM_UNKNOWNS)),
+            ),
         )
         quadratic = ReducedTracks(self.sparsity, jacobians)
 

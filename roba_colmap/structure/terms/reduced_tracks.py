@@ -111,7 +111,9 @@ class ReducedTracks:
         places = position[columns], cluster[columns]
         add_blocks_to_band(blocks, groups.first_block, *places, self.weight, band)
 
-    def _add_product(self, x: np.ndarray, out: np.ndarray, residual_gain: float = 0.0) -> np.ndarray:
+    def _add_product(
+        self, x: np.ndarray, out: np.ndarray, residual_gain: float = 0.0
+    ) -> np.ndarray:
         sparsity = self.sparsity
         columns = sparsity.padded_columns
         absorbed = np.empty((len(sparsity.lengths), 3))
