@@ -32,7 +32,8 @@ CASES = {
     "city": (50_000, 2_000_000, 2000, False, False),
 }
 USUAL_CASES = ["alamo", "trafalgar", "tenth-of-images"]
-RATIOS = [("default", "checkout"), ("mapper", "checkout mapper"), ("mapper", "COLMAP mapper")]
+RATIOS = [(job, f"checkout {job}") for job in ("rotations", "default", "mapper")]
+RATIOS += [("mapper", "COLMAP mapper")]
 RATIOS += [(ours, "COLMAP") for ours in ("rotations", "default", "mapper")]
 # Two cases, and what the first has ten times as many of.
 TENFOLD = [
@@ -166,12 +167,11 @@ def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
         runs = {"rotations": partial(measure, *rotations), "default": partial(measure, *default)}
         if num_images > 10_000:  # One run is long enough, and it times its stages.
             del runs["rotations"]
-        if arguments.against:
-            runs["checkout"] = partial(runs["default"], cwd=arguments.against)
         if arguments.mapper:
             runs["mapper"] = partial(measure, *default, "--stop_after", "bundle_adjustment")
-        if arguments.mapper and arguments.against:
-            runs["checkout mapper"] = partial(runs["mapper"], cwd=arguments.against)
+        # An earlier release may not fit into memory on the largest cases.
+        for job in list(runs) if arguments.against and num_images <= 10_000 else ():
+            runs[f"checkout {job}"] = partial(runs[job], cwd=arguments.against)
         copy = Path(temporary, "database.db")  # COLMAP writes to it.
         if with_colmap and not arguments.skip_colmap:
             shutil.copyfile(database, copy)
@@ -190,12 +190,12 @@ def run_case(name: str, work: Path, arguments: argparse.Namespace) -> Cost:
                 cost = run()
                 costs[label] = min(cost, costs.get(label, cost))
                 result = describe(output, reference) if cost.finished else "stopped at the limit"
-                print(f"  {label:<16}{cost} {result}", flush=True)
+                print(f"  {label:<20}{cost} {result}", flush=True)
         for ours, peer in RATIOS:
             if {ours, peer} <= costs.keys():
                 print(f"  {ours} over {peer}: {costs[ours].over(costs[peer])}")
         if name == "alamo":
-            for label in {"default", "checkout"} & costs.keys():
+            for label in [label for label in costs if not label.startswith("COLMAP")]:
                 cold = runs[label](NUMBA_CACHE_DIR=str(Path(temporary, f"cache of {label}")))
                 extra = cold.seconds - costs[label].seconds
                 print(f"  a first {label} run, compiling, takes {extra:.1f} s more")
@@ -220,7 +220,7 @@ def main() -> None:
     parser.add_argument("--against", type=Path, help="another checkout, to time its jobs too")
     arguments = parser.parse_args()
     for checkout in {None, arguments.against}:
-        measure("-m", "roba_colmap", "demo", cwd=checkout)  # Fills most of the kernel cache.
+        measure("-m", "roba_colmap", "compile", cwd=checkout)
     print(f"--help takes {measure('-m', 'roba_colmap', '--help').seconds:.2f} s")
     costs = {name: run_case(name, arguments.work.resolve(), arguments) for name in arguments.cases}
     for larger, smaller, what in TENFOLD:

@@ -1,7 +1,8 @@
 """Run one of COLMAP's mappers on a database, for other scripts to start and time out.
 
 COLMAP writes to DATABASE, so give a copy. OUTPUT gets the numbered models, and the
-mapper's processor time in `seconds.txt`. At the time limit, SIGPROF ends the process.
+mapper's processor time in `seconds.txt`, and that on the clock in `wall_seconds.txt`.
+At the time limit, SIGPROF ends the process.
 """
 
 import argparse
@@ -28,7 +29,7 @@ def main() -> None:
         guessed = not all(camera.has_prior_focal_length for camera in database.read_all_cameras())
     options = {"random_seed": 0, "num_threads": arguments.num_threads}
     signal.setitimer(signal.ITIMER_PROF, arguments.time_limit)
-    start = time.process_time()
+    start, wall_start = time.process_time(), time.perf_counter()
     if arguments.mapper == "incremental":
         pycolmap.incremental_mapping(copy, output, output, options | {"extract_colors": False})
     else:
@@ -37,6 +38,7 @@ def main() -> None:
         pycolmap.global_mapping(copy, output, output, options)
     signal.setitimer(signal.ITIMER_PROF, 0)
     (output / "seconds.txt").write_text(str(time.process_time() - start))
+    (output / "wall_seconds.txt").write_text(str(time.perf_counter() - wall_start))
 
 
 if __name__ == "__main__":

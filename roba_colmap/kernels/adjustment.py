@@ -1,7 +1,7 @@
 """The reprojection errors of joint bundle adjustment, in pixels and under Huber's loss."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,15 +19,15 @@ from .algebra import (
     set_row,
     transpose,
 )
-from .compiled import inline, kernel
+from .compiled import inline, kernel, unsigned
 from .intrinsics import entry
 from .schur import Jacobians
 
 # How a ray becomes a point of the image plane.
 PERSPECTIVE, FISHEYE, SPHERICAL = range(3)
-# A view's unknowns, in this order: its frame's origin and rotation, its mount's offset and rotation,
-# and its camera's log focal length, log aspect ratio, principal point in focal lengths, four radial
-# and two tangential terms.
+# A view's unknowns, in this order: its frame's origin and rotation, its mount's offset and
+# rotation, and its camera's log focal length, log aspect ratio, principal point in focal lengths,
+# four radial and two tangential terms.
 NUM_UNKNOWNS = 22
 
 # An observation, while its point is fitted.
@@ -40,9 +40,10 @@ SIGHT = np.dtype(
         ("by_point", "f8", (2, 3)),
     ]
 )
+Sight = Any  # One such record.
 
 # Huber's loss has no curvature along a large error. Reweighting pretends that it has the full one,
-# and creeps. Down to a half of that, a step still lowers the cost.
+# and creeps. This share of it takes fewer steps.
 _OUTLIER_CURVATURE = 0.3
 _MAX_POINT_STEPS = 8
 _MIN_POINT_GAIN = 1e-4  # Of its cost.
@@ -100,10 +101,10 @@ def _to_plane(kind: int, point: Vec) -> tuple[float, float, Vec, Vec]:
 
 @inline
 def _observe(
-    problem: Problem, cameras: Cameras, i: int, first_centre: Vec, ray: Vec, sight: np.ndarray
+    problem: Problem, cameras: Cameras, i: int, first_centre: Vec, ray: Vec, sight: Sight
 ) -> float:
     """Fill the record and return twice the cost, or -1 for a point that the view cannot see."""
-    view = np.uint64(problem.view_index[i])
+    view = unsigned(problem.view_index[i])
     kind = cameras.kinds[view]
     rotation = matrix(cameras.cam_from_world[view])
     baseline = add_scaled(first_centre, -1.0, row(cameras.centres, view))
@@ -172,7 +173,7 @@ def _moved(ray: Vec, step: Vec) -> Vec:
 
 @inline
 def _differentiate(
-    cameras: Cameras, view: int, xyz: Vec, unit: float, sight: np.ndarray, out: np.ndarray
+    cameras: Cameras, view: int, xyz: Vec, unit: float, sight: Sight, out: np.ndarray
 ) -> None:
     """Write an observation's (2, `NUM_UNKNOWNS`) derivatives."""
     rig_from_world = matrix(cameras.rig_from_world[view])
@@ -219,7 +220,7 @@ def linearize_tracks(
     zero = 0.0, 0.0, 0.0
     for track in range(start, stop):
         begin, end = problem.offsets[track], problem.offsets[track + 1]
-        centre = row(cameras.centres, np.uint64(problem.view_index[begin]))
+        centre = row(cameras.centres, unsigned(problem.view_index[begin]))
         ray = _moved(row(rays, track), row(moves, track))
         step = pull = zero
         whitening = zero, zero, zero
@@ -256,7 +257,7 @@ def linearize_tracks(
         for i in range(begin, end):
             sight = sights[i - begin]
             _differentiate(
-                cameras, np.uint64(problem.view_index[i]), xyz, problem.unit, sight, derivatives
+                cameras, unsigned(problem.view_index[i]), xyz, problem.unit, sight, derivatives
             )
             by_view, by_point = out.by_view[i], out.by_point[i]
             for k in range(2):

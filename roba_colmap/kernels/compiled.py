@@ -99,6 +99,8 @@ def shared(function: Function) -> Function:
 
 # Wraps a constant argument of a routine, which numba would otherwise compile anew for its value.
 variable = cast(Callable[[int], int], np.int64)
+# Wraps an index, which spares the test for a negative one.
+unsigned = cast(Callable[[int], int], np.uint64)
 
 
 class _Digest:

@@ -104,8 +104,8 @@ def _add_combination(typing_context: Any, out: Any, start: Any, factors: Any, ro
     return numba.void(out, numba.int64, factors, rows), generate
 
 
-# These take contiguous arrays of any shape as flat, and give double precision. A row is the `PADDED`
-# entries from an index.
+# These take contiguous arrays of any shape as flat, and give double precision. A row is the
+# `PADDED` entries from an index.
 entry: Callable[[np.ndarray, int], float] = _entry  # type: ignore[assignment]
 load_row: Callable[[np.ndarray, int], Row] = _load_row  # type: ignore[assignment]
 dot_rows: Callable[[Row, Row], float] = _dot_rows  # type: ignore[assignment]

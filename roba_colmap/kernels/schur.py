@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .algebra import add_scaled, dot, set_row
-from .compiled import kernel
+from .compiled import kernel, unsigned
 from .intrinsics import PADDED, add_combination, dot_rows, entry, load_row
 
 
@@ -51,7 +51,7 @@ def multiply_tracks(
             total = (0.0, 0.0, 0.0)
             for k in range(length):
                 i = first + k
-                at = view[np.uint64(i)] * width
+                at = view[unsigned(i)] * width
                 u = v = 0.0
                 j = 0
                 while j == 0 or j < width:  # One round is usual, which `range` would slow down.
@@ -61,11 +61,11 @@ def multiply_tracks(
                     j += PADDED
                 q = load_row(by_point, PADDED * i)
                 total = add_scaled(add_scaled(total, u, (q[0], q[1], q[2])), v, (q[4], q[5], q[6]))
-                changes[np.uint64(2 * k)], changes[np.uint64(2 * k + 1)] = u, v
+                changes[unsigned(2 * k)], changes[unsigned(2 * k + 1)] = u, v
             set_row(absorbed, track, total)
             for k in range(length):
                 i = first + k
-                at = view[np.uint64(i)] * width
+                at = view[unsigned(i)] * width
                 q = load_row(by_point, PADDED * i)
                 u = entry(changes, 2 * k) - dot((q[0], q[1], q[2]), total) + residual_gain * q[3]
                 v = (
@@ -107,7 +107,7 @@ def sum_blocks(
     for track in range(len(offsets) - 1):
         is_wanted = False
         for i in range(offsets[track], offsets[track + 1]):
-            is_wanted |= start <= group[np.uint64(i)] < stop
+            is_wanted |= start <= group[unsigned(i)] < stop
         count = 0
         for i in range(offsets[track], offsets[track + 1] * is_wanted):
             own = group[i]
@@ -117,7 +117,7 @@ def sum_blocks(
                 place[own] = count
                 members[count] = own
                 for j in range(3 * width):
-                    couplings[np.uint64(3 * width * count + j)] = 0.0
+                    couplings[unsigned(3 * width * count + j)] = 0.0
                 count += 1
             q = load_row(by_point, PADDED * i)
             for j in range(0, width, PADDED):
@@ -142,8 +142,8 @@ def sum_blocks(
                 z = load_row(couplings, at + 2 * width)
                 first = (first_block[own] - own) * size * width + j
                 for other in range(one, one + 1) if is_diagonal else range(count):
-                    block = first + members[np.uint64(other)] * size * width
-                    for k in range(size if members[np.uint64(other)] >= own else 0):
+                    block = first + members[unsigned(other)] * size * width
+                    for k in range(size if members[unsigned(other)] >= own else 0):
                         at = 3 * width * other + k
                         u, v = entry(couplings, at), entry(couplings, at + width)
                         negated = -u, -v, -entry(couplings, at + 2 * width)

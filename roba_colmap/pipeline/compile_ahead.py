@@ -17,9 +17,9 @@ from .warm_up import PARTS, warm_up
 
 # The parts for one helper, for two and for three. Submaps and positions share much of their code.
 _SHARES = (
-    [["submaps", "baselines", "positions"]],
-    [["submaps", "positions"], ["pairs", "baselines"]],
-    [["submaps"], ["pairs", "baselines"], ["positions"]],
+    [["submaps", "baselines", "positions", "adjustment"]],
+    [["submaps", "positions"], ["pairs", "baselines", "adjustment"]],
+    [["submaps"], ["pairs", "baselines", "adjustment"], ["positions"]],
 )
 # The helper imports from where this process does.
 _PROGRAM = (
@@ -48,6 +48,7 @@ def _missing_parts(options: Options, stop_after: Stage) -> set[str]:
         "baselines": options.method == "robust" or stop_after != "rotations",
         "submaps": options.method == "robust" and options.use_triplets,
         "positions": stop_after != "rotations",
+        "adjustment": stop_after == "bundle_adjustment" and options.ba_solver == "auto",
     }
     stored = cache.stored_kernels()
     return {name for name, part in PARTS.items() if needed[name] and {*part.kernels} - stored}

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.adjustment import Cameras, Problem
 from ..kernels.compiled import compiling
 from ..linalg.rotations import identities
 from ..optim.normal_equations import multiply
@@ -25,6 +26,8 @@ from ..structure.bundle import Bundle
 from ..structure.centre_adjustment import adjust_centres
 from ..structure.rigs import Placement
 from ..structure.submaps import Submaps
+from ..structure.terms.joint_reprojection import fit_points
+from ..structure.terms.reduced_tracks import Sparsity
 from ..structure.terms.reprojection import ReprojectionTerm
 from ..structure.tracks import Tracks
 
@@ -75,6 +78,18 @@ def _positions(graph: ViewGraph) -> None:
     model.triangulate()
 
 
+def _adjustment(graph: ViewGraph) -> None:
+    tracks = _reconstruction(graph).tracks
+    sparsity = Sparsity(tracks.offsets, tracks.view, np.arange(3), np.arange(9).reshape(3, 3))
+    problem = Problem(
+        tracks.offsets, tracks.view, np.zeros((len(tracks.view), 2)), np.arange(3), 1.0, 1.0
+    )
+    poses = _CAM_FROM_WORLD, _CENTRES
+    cameras = Cameras(*poses, *poses, np.zeros(3, np.int64), np.ones((3, 10)))
+    rays = np.ones((_NUM_POINTS, 3))
+    fit_points(problem, sparsity, cameras, rays, rays)
+
+
 def warm_up_large_problem() -> None:
     """Only conjugate gradients multiply by a Hessian."""
     graph = _graph()
@@ -100,6 +115,7 @@ PARTS = {
         _positions,
         ("centres.linearize_centres", "schur.sum_blocks", "points.triangulate_tracks"),
     ),
+    "adjustment": Part(_adjustment, ("adjustment.linearize_tracks",)),
 }
 
 

@@ -143,3 +143,25 @@ def test_a_pair_that_closes_a_loop_may_miss_by_the_drift():
 
 def test_drift_explains_no_large_turn():
     assert with_and_without("turn of a drifted pair", loop_agrees, 25.0) == (False, True)
+
+
+def test_a_small_side_is_tried_with_its_surroundings_before_the_whole():
+    scene = make_drive(40)
+    graph = graph_of(scene)
+    sizes = []
+
+    def solve(graph):
+        sizes.append(len(graph.pairs))
+        return solve_roughly(Estimate.start(graph, average_rotations(graph)))
+
+    right = Hypothesis.of(solve(graph), graph)
+    side = np.arange(40) >= 37
+    turned = right.estimate.rig_from_world @ exp(np.outer(side, [0.0, 0.5, 0.0]))
+    moved = replace(right, estimate=replace(right.estimate, rig_from_world=turned))
+    best = search.Candidate(EdgeWeights.of(graph), moved)
+    crossing = np.diff(side[graph.pairs])[:, 0]
+    cut = best.tree[crossing[best.tree]][0]
+    local, whole = search._rejoined(best, cut, cut, side, solve)
+    assert not best.agrees[crossing].any() and local.agrees.all() and whole.agrees.all()
+    assert sizes[1] < sizes[2] / 3
+    assert np.array_equal(local.hypothesis.centres[~side], right.centres[~side])

@@ -62,7 +62,11 @@ def test_the_helpers_program_runs_from_any_folder(tmp_path):
     ("options", "stop_after", "expected"),
     [
         ({}, "triangulation", [["submaps", "positions"], ["pairs", "baselines"]]),
-        ({"num_threads": 2}, "bundle_adjustment", [["submaps", "baselines", "positions"]]),
+        (
+            {"num_threads": 2},
+            "bundle_adjustment",
+            [["submaps", "baselines", "positions", "adjustment"]],
+        ),
         ({"num_threads": 2}, "rotations", [["submaps", "baselines"]]),
         ({"num_threads": 2, "use_triplets": False}, "triangulation", [["baselines", "positions"]]),
         ({"method": "adam"}, "rotations", [["pairs"]]),

@@ -121,10 +121,11 @@ def test_adjustment_works_far_from_the_origin(origin, work):
     ],
 )
 def test_the_shortcuts_of_a_large_adjustment_keep_every_point(limits, work, monkeypatch):
-    whole = refine(work, output="whole", stop_after="bundle_adjustment")
+    solver = "colmap" if "io.bundle_adjustment._MAX_SCHUR_TRACK_LENGTH" in limits else "auto"
+    whole = refine(work, output="whole", stop_after="bundle_adjustment", ba_solver=solver)
     for name, value in limits.items():
         monkeypatch.setattr(f"roba_colmap.{name}", value)
-    short = refine(work, stop_after="bundle_adjustment")
+    short = refine(work, stop_after="bundle_adjustment", ba_solver=solver)
     assert short.models[0].num_points == whole.models[0].num_points
     assert short.reprojection_error_px.after != whole.reprojection_error_px.after
     assert short.reprojection_error_px.after < 1.03 * whole.reprojection_error_px.after

@@ -17,7 +17,7 @@ from ...kernels.adjustment import (
     Problem,
     linearize_tracks,
 )
-from ...optim.parameters import Parameters
+from ...optim.parameters import Block, Parameters
 from ...optim.term import Linearization
 from ...scene.observations import keypoint_of_observations
 from ...scene.reconstruction import Reconstruction
@@ -39,7 +39,7 @@ class JointReprojectionTerm:
         model: Reconstruction, parameters: Parameters, loss_scale_px: float
     ) -> JointReprojectionTerm:
         """Each point needs a track. An infinite scale makes Huber's loss least squares."""
-        items = {
+        items: dict[type[Block], np.ndarray] = {
             FramePoses: model.frame_of_image,
             MountPoses: model.rigs.mount_of_image,
             Intrinsics: model.camera_of_image,
@@ -72,20 +72,7 @@ class JointReprojectionTerm:
     def linearize(self, parameters: Parameters) -> Linearization:
         count = len(self.rays)
         cameras = self._cameras(parameters)
-        points = FittedPoints(np.empty((count, 3)), np.empty(count), np.empty((count, 3, 3)))
-        jacobians = self.sparsity.new_jacobians()
-        num_observations = len(self.problem.view_index)
-        run(
-            linearize_tracks,
-            count,
-            *(self.problem, cameras, self.rays, self.moves, points, jacobians),
-            work=5 * num_observations,
-            scratch=lambda: (
-                np.zeros(self.sparsity.max_length, SIGHT),
-                np.zeros((2, NUM_UNKNOWNS)),
-            ),
-        )
-        quadratic = ReducedTracks(self.sparsity, jacobians)
+        points, quadratic = fit_points(self.problem, self.sparsity, cameras, self.rays, self.moves)
 
         def term_after(step: np.ndarray) -> JointReprojectionTerm:
             if not step.any():
@@ -94,7 +81,9 @@ class JointReprojectionTerm:
             shifts = self._cameras(parameters.plus(step)).centres - cameras.centres
             return replace(self, rays=points.rays, moves=moves - shifts[self.first_views])
 
-        return Linearization(float(points.costs.sum()), num_observations, quadratic, term_after)
+        return Linearization(
+            float(points.costs.sum()), len(self.sparsity.view), quadratic, term_after
+        )
 
     def _cameras(self, parameters: Parameters) -> Cameras:
         model = self.model
@@ -111,3 +100,20 @@ class JointReprojectionTerm:
             kinds=intrinsics.kinds[model.camera_of_image],
             intrinsics=intrinsics.values[model.camera_of_image],
         )
+
+
+def fit_points(
+    problem: Problem, sparsity: Sparsity, cameras: Cameras, rays: np.ndarray, moves: np.ndarray
+) -> tuple[FittedPoints, ReducedTracks]:
+    """The points at their minima, and the views' normal equations there."""
+    count = len(rays)
+    points = FittedPoints(np.empty((count, 3)), np.empty(count), np.empty((count, 3, 3)))
+    jacobians = sparsity.new_jacobians()
+    run(
+        linearize_tracks,
+        count,
+        *(problem, cameras, rays, moves, points, jacobians),
+        work=5 * len(sparsity.view),
+        scratch=lambda: (np.zeros(sparsity.max_length, SIGHT), np.zeros((2, NUM_UNKNOWNS))),
+    )
+    return points, ReducedTracks(sparsity, jacobians)

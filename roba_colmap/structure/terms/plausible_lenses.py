@@ -1,4 +1,4 @@
-"""A prior from real lenses for bundle adjustment: little pincushion, and pixels that stay square."""
+"""A prior from real lenses for bundle adjustment: little pincushion, and square pixels."""
 
 from __future__ import annotations
 
