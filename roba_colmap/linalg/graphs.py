@@ -56,7 +56,7 @@ def sparsify(num_nodes: int, edges: np.ndarray, strength: np.ndarray, degree: in
     Each node keeps its strongest edges, which are precise but near, and an even spread of the
     rest, which stiffen the graph. A spanning forest keeps it connected.
     """
-    if len(edges) <= 2 * degree * num_nodes:
+    if len(edges) <= 3 * degree * num_nodes:
         return np.arange(len(edges))
     order = np.argsort(-strength, kind="stable")
     nodes = edges[order].ravel()

@@ -155,9 +155,14 @@ def test_a_small_side_is_tried_with_its_surroundings_before_the_whole():
         return solve_roughly(Estimate.start(graph, average_rotations(graph)))
 
     right = Hypothesis.of(solve(graph), graph)
-    side = np.arange(40) >= 37
-    turned = right.estimate.rig_from_world @ exp(np.outer(side, [0.0, 0.5, 0.0]))
-    moved = replace(right, estimate=replace(right.estimate, rig_from_world=turned))
+    side = np.arange(40) >= 35
+    turns = exp(np.outer(side, [0.0, 0.5, 0.0]))
+    moved = Hypothesis(
+        replace(right.estimate, rig_from_world=right.estimate.rig_from_world @ turns),
+        np.einsum("ni,nij->nj", right.centres, turns),
+        right.part,
+        np.einsum("ni,nij->nj", right.xyz, turns[graph.image_of_keypoints()]),
+    )
     best = search.Candidate(EdgeWeights.of(graph), moved)
     crossing = np.diff(side[graph.pairs])[:, 0]
     cut = best.tree[crossing[best.tree]][0]
