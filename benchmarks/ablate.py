@@ -204,7 +204,7 @@ HEURISTICS = {
         "matches.edge_weights.EdgeWeights.rare_graph", property(lambda own: own.graph)
     ),
     "consecutive bonus": Switch("matches.edge_weights._CONSECUTIVE_GAIN", 1.0),
-    "test of the order": Switch("matches.edge_weights._is_in_order", _always(True)),
+    "test of the order": Switch("scene.sequence._is_in_order", _always(True)),
     "given pose bonus": Switch("matches.edge_weights._GIVEN_POSE_GAIN", 1.0),
     "chained pairs": Switch("matches.edge_weights._MIN_CHAINED_SHARE", 0.0),
     "tree hypothesis": Switch(_DUPLICATES + "resolve.grow_from_tree", _unchanged),
@@ -223,7 +223,7 @@ HEURISTICS = {
     ),
     "relative thickness": Switch("matches.weak_bridges._MIN_THICK_SHARE", 0.0),
     "bridges in sequence": Switch(
-        "matches.weak_bridges.are_consecutive", _all_pairs(False), "test_a_doubtful_result_says_so"
+        "matches.weak_bridges.are_in_sequence", _all_pairs(False), "test_a_doubtful_result_says_so"
     ),
     "third views": Switch(
         "matches.weak_bridges._has_third_views",

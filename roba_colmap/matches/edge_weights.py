@@ -14,6 +14,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from ..linalg.graphs import adjacency, spanning_forest
+from ..scene.sequence import are_consecutive
 from ..scene.view_graph import MIN_THICK_MATCHES, ViewGraph
 from ..structure.tracks import build_tracks
 from .measured_distances import are_far_apart
@@ -64,23 +65,6 @@ def _rarity(graph: ViewGraph) -> np.ndarray:
     keypoints = graph.matched_keypoints()
     first, second = np.bincount(keypoints.ravel()).astype(np.float32)[keypoints.T]
     return 1.0 / np.maximum(first, second)
-
-
-def are_consecutive(graph: ViewGraph, weights: np.ndarray, max_gap: int = 1) -> np.ndarray:
-    """(pairs,) bool. None is, unless the heaviest pairs show that the order means something."""
-    if graph.capture_order is None:
-        return np.zeros(len(weights), bool)
-    consecutive = np.ptp(graph.capture_order[graph.pairs], axis=1) <= max_gap
-    return consecutive & _is_in_order(graph, weights, consecutive, max_gap)
-
-
-def _is_in_order(
-    graph: ViewGraph, weights: np.ndarray, consecutive: np.ndarray, max_gap: int
-) -> bool:
-    """Whether the heaviest spanning tree has many consecutive pairs, and more than by chance."""
-    tree = spanning_forest(graph.num_images, graph.pairs, weights)
-    by_chance = 2.0 * max_gap * len(tree) / graph.num_images
-    return consecutive[tree].sum() > max(len(tree) / 3, 2 * by_chance)
 
 
 def challenger_pairs(graph: ViewGraph, weights: np.ndarray, agrees: np.ndarray) -> np.ndarray:

@@ -9,23 +9,19 @@ import numpy as np
 
 from ..linalg.graphs import bridges, connected_components
 from ..rotations.estimate import Estimate
+from ..scene.sequence import are_in_sequence
 from ..scene.view_graph import MIN_THICK_MATCHES, ViewGraph
 from ..structure.baselines import MAX_SCALE_DEVIATION
 from ..structure.tracks import MIN_CONFIRMING_POINTS
-from .edge_weights import are_consecutive
 
 # A thick pair needs no confirmation if it has this share of the inliers of its images' best pairs.
 _MIN_THICK_SHARE = 0.1
-# A video is still in sequence across a few blurred frames.
-_MAX_GAP = 5
 
 
 def reject_weak_bridges(estimate: Estimate, graph: ViewGraph) -> tuple[Estimate, ViewGraph]:
     """Reject all pairs of the whole graph between parts that nothing confirmed joins."""
     own = estimate.graph
-    in_sequence = are_consecutive(own, own.num_matches) | are_consecutive(
-        own, own.num_matches, _MAX_GAP
-    )
+    in_sequence = are_in_sequence(own)
     firm = estimate.consistent & (_is_thick(estimate) | _has_third_views(estimate) | in_sequence)
     part = connected_components(own.num_frames, own.frame_pairs[firm])
     thin = own.frame_pairs[estimate.consistent & (np.ptp(part[own.frame_pairs], axis=1) > 0)]

@@ -15,10 +15,13 @@ from ..structure.continuation import join_given
 from ..structure.drift import remove_drift
 from ..structure.parts import choose_models, register_positioned, split_into_models
 from ..structure.positions import estimate_positions
+from ..structure.resection import register_left_out
+from ..structure.steady_speed import carry_scale
 from ..structure.world_frame import align
 from ..support.messages import collect_warnings
 from ..verification.case import Problem
 from ..verification.second_opinion import form_opinion
+from ..verification.second_try import best_of_tries
 from ..verification.verify import verify
 from .first_rotations import initialize_rotations
 from .job import Job
@@ -35,15 +38,20 @@ def reconstruct(
     graph: ViewGraph, model: Reconstruction, constraints: Constraints, job: Job, source: Source
 ) -> Result:
     problem = problem_of(graph, constraints, job, source)
-    is_own = constraints.given is None and job.options.method == "robust"
-    opinion = None if is_own else form_opinion(problem)
+    if constraints.given is None and job.options.method == "robust":
+        return best_of_tries(
+            problem,
+            lambda each: solve(each.graph, each.declared, constraints, job, source),
+            verify,
+        )
+    opinion = form_opinion(problem)
 
     def attempt(graph: ViewGraph, model: Reconstruction, constraints: Constraints) -> Result:
         return verify(problem, solve(graph, model, constraints, job, source), opinion)
 
-    if opinion and may_repair(constraints, job, source):
+    if may_repair(constraints, job, source):
         return repair_or_refine(attempt, model, problem, opinion, job)
-    if opinion and constraints.hold is Hold.FRAME:
+    if constraints.hold is Hold.FRAME:
         graph, constraints = join_parts(problem, opinion)
     return attempt(graph, model, constraints)
 
@@ -51,18 +59,20 @@ def reconstruct(
 def solve(
     graph: ViewGraph, model: Reconstruction, constraints: Constraints, job: Job, source: Source
 ) -> Result:
-    graph = constrain(graph, model, constraints, job.options)
-    graph, model = initialize_rotations(graph, model, job.options, source)
+    matched = constrain(graph, model, constraints, job.options)
+    graph, model = initialize_rotations(matched, model, job.options, source)
     graph, model, diagnostics = refine_rotations(graph, model, constraints, job.options)
     if job.stop_after != "rotations":
         model, diagnostics = estimate_positions(graph, model, constraints, diagnostics)
         model = register_positioned(graph, model, constraints, diagnostics.is_guess)
     models = split_into_models(graph, model, constraints)
+    models, diagnostics = register_left_out(matched, graph, models, constraints, diagnostics)
     models = join_given(graph, models, constraints)
     models, constraints = remove_drift(graph, models, constraints)
     models = choose_models(models, constraints.limits)
     if job.stop_after == "bundle_adjustment":
         models = bundle_adjust(graph, models, constraints, job.options)
+    models = carry_scale(graph, models, constraints)
     return Result(graph, align(graph, models, constraints), diagnostics)
 
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..kernels.losses import GEMAN_MCCLURE, SOFT_L1
+from ..kernels.losses import GEMAN_MCCLURE, SOFT_L1, SQUARED
 from ..kernels.two_view import RelativePoses
 from ..linalg.graphs import search_forest, spanning_forest
 from ..linalg.rotations import identities, inverse
@@ -48,6 +48,20 @@ def average(graph: ViewGraph, poses: RelativePoses, belief: np.ndarray) -> np.nd
         parameters = minimum.parameters
         layout = minimum.layout
     return level(graph, parameters[Rotations].rig_from_world, graph.component_of_frame)
+
+
+def close_loops(
+    graph: ViewGraph, cam_from_world: np.ndarray, closing: ViewGraph, cam1_from_cam2: np.ndarray
+) -> np.ndarray:
+    """(images, 3, 3) rotations that spread the closing pairs' gaps over the graph's pairs."""
+    first, second = cam_from_world[graph.pairs.T]
+    quaternions = Rotation.from_matrix(np.vstack([first @ second.mT, cam1_from_cam2])).as_quat()
+    pairs = np.vstack([graph.pairs, closing.pairs])
+    strength = np.r_[graph.num_matches, closing.num_matches].astype(float)
+    term = RelativeRotationTerm(pairs, quaternions, strength, SQUARED, 1.0)
+    settings = Settings(max_num_iterations=5, linear_tolerance=1e-3, label="Averaging")
+    minimum = minimize(Parameters(Rotations.of(cam_from_world)), [term], settings)
+    return minimum.parameters[Rotations].rig_from_world
 
 
 def _strength(num_matches: np.ndarray, misfit_px: np.ndarray) -> np.ndarray:

@@ -52,6 +52,13 @@ def keypoint_of_observations(model: Reconstruction) -> np.ndarray:
     return starts[model.image_of_observation] + model.points.observations[:, 1]
 
 
+def points_of_keypoints(model: Reconstruction) -> np.ndarray:
+    """(keypoints, 3) of all images in a row; NaN for those that see no point."""
+    xyz = np.full((sum(map(len, model.keypoints)), 3), np.nan)
+    xyz[keypoint_of_observations(model)] = model.points.xyz[model.points.point_of_observation]
+    return xyz
+
+
 def on_keypoints(model: Reconstruction, keypoints: Sequence[np.ndarray]) -> Reconstruction:
     """Its tracks get these keypoints' numbers. Any that they lack are appended to them."""
     keypoints = list(keypoints)

@@ -112,6 +112,11 @@ class Reconstruction:
         return np.bincount(frames, votes, len(self.origins)) > 0
 
     @property
+    def num_fitting(self) -> float:
+        """A smooth count of the observations that are within a pixel of their points."""
+        return float(np.nansum(1.0 / (1.0 + self.errors_px**2)))
+
+    @property
     def mean_error_px(self) -> float | None:
         """COLMAP's mean reprojection error."""
         known = self.point_errors_px[self.point_errors_px >= 0.0]

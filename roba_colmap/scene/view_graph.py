@@ -329,10 +329,11 @@ class ViewGraph:
         return graphs.sparsify(self.num_frames, self.frame_pairs, self.num_matches, COVERING_DEGREE)
 
     def with_cameras(self, cameras: Sequence[Camera]) -> ViewGraph:
-        """A graph as it was read, through other cameras in place of its own."""
+        """A graph that is not yet solved, through other cameras in place of its own."""
         pairs = self.pairs, self.match_ranges, self.matches
         graph = ViewGraph.of_keypoints(cameras, self.camera_of_image, self.keypoints, *pairs)
-        return replace(graph, label=self.label, capture_order=self.capture_order)
+        kept = "pair_index", "rejections", "label", "capture_order"
+        return replace(graph, **{name: getattr(self, name) for name in kept})
 
     def with_lenses(self, lenses: Lenses) -> ViewGraph:
         """The same pixels, seen through other lenses."""

@@ -12,7 +12,7 @@ from ..linalg.graphs import connected_components, spanning_forest, sparsify
 from ..matches.duplicate_structure.missing_matches import PRIOR_FOUND_SHARE, REFUTED_SHARE, Patches
 from ..matches.edge_weights import EdgeWeights
 from ..rotations.initialization import START_DEGREE
-from ..scene.observations import keypoint_of_observations
+from ..scene.observations import points_of_keypoints
 from ..scene.verdicts import Doubts, Reason
 from ..scene.view_graph import MIN_THICK_MATCHES, ViewGraph
 from ..structure.rays import MAX_RAY_GAP_RAD, most_rays_meet
@@ -21,12 +21,12 @@ from .case import Case
 # A fold joins its two sides by a light pair, and each cut costs a pass over the patches.
 _NUM_CUTS = 4
 
-_CONTRADICTED = Reason(
+CONTRADICTED = Reason(
     "undecided",
     "strong pairs join it to the rest in another way than the model does",
     "add photographs that show any repeated structure together with its surroundings",
 )
-_MISSING = Reason(
+MISSING = Reason(
     "undecided",
     "the model puts it beside other images, yet most points that both should see are not matched",
     "if two places look alike, add photographs that lead from one to the other, or map them apart",
@@ -55,7 +55,7 @@ def check_strong_pairs(case: Case) -> Doubts:
     if np.count_nonzero(contradicted) < 2:
         return {}
     part = connected_components(graph.num_images, tree.pairs[~contradicted])
-    return {_CONTRADICTED: _outside_largest(part, model.registered)}
+    return {CONTRADICTED: _outside_largest(part, model.registered)}
 
 
 def check_missing_matches(case: Case) -> Doubts:
@@ -66,10 +66,7 @@ def check_missing_matches(case: Case) -> Doubts:
     if len(graph.pairs) < 2:
         return {}
     origin = np.nanmedian(model.centres, axis=0)  # The patches are in single precision.
-    points = np.full(graph.bearings.shape, np.nan, np.float32)
-    points[keypoint_of_observations(model)] = (model.points.xyz - origin)[
-        model.points.point_of_observation
-    ]
+    points = (points_of_keypoints(model) - origin).astype(np.float32)
     patches = Patches.of(graph, model.cam_from_world, model.centres - origin, points)
 
     tree = _heaviest_tree(graph, graph)
@@ -81,7 +78,7 @@ def check_missing_matches(case: Case) -> Doubts:
         side = part == part[graph.pairs[cut, 0]]
         if patches.found_share(side, PRIOR_FOUND_SHARE) < REFUTED_SHARE:
             refuted |= _outside_largest(side.astype(int), model.registered)
-    return {_MISSING: refuted}
+    return {MISSING: refuted}
 
 
 def _heaviest_tree(graph: ViewGraph, whole: ViewGraph) -> np.ndarray:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..scene.diagnostics import Result
-from ..scene.verdicts import Reason, are_doubtful, combined
+from ..scene.reconstruction import Reconstruction
+from ..scene.verdicts import Doubts, Reason, are_doubtful, combined
 from .case import Case, Judgement, Problem
 from .contradiction import check_missing_matches, check_strong_pairs
 from .rigidity import check_rigidity
@@ -34,12 +35,20 @@ def judge_own_result(problem: Problem, result: Result) -> Judgement:
         diagnostics.doubts, *(check(case) for case in with_points for check in _CHECKS)
     )
     found = Judgement({}, np.full(count, np.nan))
-    if weak := [case.model for case in cases if not is_firm(case, diagnostics.uncertainty_deg)]:
+    weak = [
+        case.model
+        for case in cases
+        if not (_is_unsafe(case.model, doubts) or is_firm(case, diagnostics.uncertainty_deg))
+    ]
+    if weak:
         found = check_stability(problem, result, weak)
     doubts = combined(doubts, found.doubts, {_FEW_MATCHES: diagnostics.is_guess})
 
-    doubtful = are_doubtful(doubts, count)
-    unsafe = np.zeros(count, bool)
-    for model in models:
-        unsafe |= model.registered & (doubtful[model.registered].mean() > _MAX_DOUBTFUL_SHARE)
+    unsafe = np.any([model.registered & _is_unsafe(model, doubts) for model in models], axis=0)
     return found._replace(doubts=combined(doubts, {_NO_FIRM_CORE: unsafe}))
+
+
+def _is_unsafe(model: Reconstruction, doubts: Doubts) -> bool:
+    return bool(
+        are_doubtful(doubts, model.num_images)[model.registered].mean() > _MAX_DOUBTFUL_SHARE
+    )

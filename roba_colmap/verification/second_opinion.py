@@ -5,11 +5,14 @@ The share of the matches that fit is no guide, as a folded model explains more t
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import InputError
 from ..linalg.poses import Poses
+from ..scene.diagnostics import Result
 from ..scene.priors import Noise, Priors
 from ..scene.reconstruction import Reconstruction
 from ..scene.verdicts import Doubts, Reason, are_doubtful, combined
@@ -20,6 +23,7 @@ from .case import Judgement, Problem
 from .consensus import MAX_AGREEING_DEVIATION, WRONG_DEG, Comparison, compare_models, poses_of
 from .own_result import judge_own_result
 from .resampling import Resampler
+from .second_try import best_of_tries
 
 # The opinion takes about this many tracks in all, but across each cut between these two numbers.
 _TRACK_BUDGET = 100_000
@@ -78,10 +82,11 @@ def form_opinion(problem: Problem) -> Opinion:
         declared=resampler.model,
         constraints=resampler.constraints,
     )
-    result = problem.solve(copy.graph, copy.declared, copy.constraints)
-    if result is None:
+    try:
+        result = best_of_tries(copy, _solved, _judged)
+    except InputError:
         return Opinion([], {}, np.full(count, np.nan), np.empty((0, 2), int))
-    doubts = judge_own_result(copy, result).doubts
+    doubts = result.diagnostics.doubts
     models = [resampler.restored_poses(each, problem.has_centres) for each in result.models]
     return Opinion(
         models=_joined_by(problem.constraints.joining_priors, models),
@@ -89,6 +94,17 @@ def form_opinion(problem: Problem) -> Opinion:
         focal_lengths_px=resampler.restored(_focal_lengths_px(result.models)),
         false_pairs=resampler.order[result.graph.rejected("contradicted")],
     )
+
+
+def _solved(problem: Problem) -> Result:
+    if result := problem.solve(problem.graph, problem.declared, problem.constraints):
+        return result
+    raise InputError("the matches give no model")
+
+
+def _judged(problem: Problem, result: Result) -> Result:
+    doubts = judge_own_result(problem, result).doubts
+    return result._replace(diagnostics=replace(result.diagnostics, doubts=doubts))
 
 
 def judge_by_opinion(

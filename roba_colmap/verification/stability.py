@@ -52,7 +52,7 @@ def is_firm(case: Case, uncertainty_deg: np.ndarray) -> bool:
 
 def check_stability(problem: Problem, result: Result, models: list[Reconstruction]) -> Judgement:
     """On the pairs that these models rest on. A first run that hardly moves anything will do."""
-    graph = problem.graph.select(result.graph.pair_index)
+    graph = problem.graph.select(np.isin(problem.graph.pair_index, result.graph.pair_index))
     inside = np.any([model.registered for model in models], axis=0)
     graph = graph.select(inside[graph.pairs].all(axis=1))
     resampler = Resampler.of(graph, problem.declared, problem.constraints, SPARSE_DEGREE)

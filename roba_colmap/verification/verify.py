@@ -19,7 +19,7 @@ from .second_opinion import Opinion, form_opinion, judge_by_opinion
 
 
 @stage("verify", "Verifying")
-def verify(problem: Problem, result: Result, opinion: Opinion | None) -> Result:
+def verify(problem: Problem, result: Result, opinion: Opinion | None = None) -> Result:
     """A result needs no second opinion if the default method found it from nothing."""
     graph, models, diagnostics = result
     if opinion:

@@ -17,7 +17,7 @@ from .hypothesis import Hypothesis
 
 # A pair agrees with a hypothesis if each image's points miss the other's rays by at most this
 # angle.
-_MAX_MISS_RAD = np.radians(3.0)
+MAX_MISS_RAD = np.radians(3.0)
 # It also does if drift explains the miss: up to this share of the path between its images, and up
 # to this angle.
 _MAX_DRIFT = 0.1
@@ -30,9 +30,10 @@ _SOURCES_PER_SEARCH = 64  # A search for shortest paths returns a row of all ima
 def agreeing_pairs(graph: ViewGraph, hypothesis: Hypothesis) -> np.ndarray:
     """(pairs,) bool, for a graph of which the hypothesis has used some pairs."""
     graph = hypothesis.estimate.calibration.applied_to(graph)
-    miss_rad, miss = _median_misses(graph, hypothesis)
+    poses = hypothesis.estimate.cam_from_world, hypothesis.centres
+    miss_rad, miss = median_misses(graph, *poses, hypothesis.xyz)
     joined = np.ptp(hypothesis.part[graph.pairs], axis=1) == 0
-    agrees = joined & (miss_rad <= _MAX_MISS_RAD)
+    agrees = joined & (miss_rad <= MAX_MISS_RAD)
 
     rest = np.flatnonzero(joined & ~agrees)
     path = _path_lengths(hypothesis.centres, graph.pairs[agrees], graph.pairs[rest])
@@ -52,15 +53,17 @@ def _turns_alike(graph: ViewGraph, cam_from_world: np.ndarray) -> np.ndarray:
     return np.any(fitting & (np.column_stack(gaps_deg) <= _MAX_DRIFT_DEG), axis=1)
 
 
-def _median_misses(graph: ViewGraph, hypothesis: Hypothesis) -> tuple[np.ndarray, np.ndarray]:
+def median_misses(
+    graph: ViewGraph, cam_from_world: np.ndarray, centres: np.ndarray, xyz: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """(pairs,) the angle and the distance by which one image's points miss the other's rays.
 
-    Both are NaN for a pair with too few points.
+    `xyz` has each keypoint's point, or NaN. Both are NaN for a pair with too few points.
     """
     keypoints = graph.sampled_keypoints(_NUM_SAMPLES)
     others = graph.pairs[:, ::-1]
-    towards = hypothesis.xyz[keypoints] - hypothesis.centres[others][:, :, None].astype(np.float32)
-    cam_from_world = hypothesis.estimate.cam_from_world.astype(np.float32)
+    towards = xyz[keypoints] - centres[others][:, :, None].astype(np.float32)
+    cam_from_world = cam_from_world.astype(np.float32)
     rays = graph.bearings[keypoints[:, ::-1]] @ cam_from_world[others]
     distance = np.linalg.norm(towards, axis=3)
     miss = np.linalg.norm(towards - distance[..., None] * rays, axis=3)

@@ -12,8 +12,9 @@ from ...scene.gravity import DOWN, GRAVITY_CUTOFF, readings_in_world, sigma_rad_
 from ...scene.view_graph import ViewGraph
 from ..blocks import Calibration, Rotations
 
-# Real matches drift further than their noise suggests, so the readings weigh this much more.
-_GRAVITY_GAIN = 2.0
+# Along a video, real matches drift about four times as far as their noise suggests. So the readings
+# weigh the square of that.
+_GRAVITY_GAIN = 16.0
 
 
 @dataclass(frozen=True)

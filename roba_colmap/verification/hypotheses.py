@@ -1,0 +1,118 @@
+"""The few hypotheses that could explain a bad verdict. Each is the job with another start, or
+with fewer pairs, and is None where it does not apply."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..matches.duplicate_structure.agreement import MAX_MISS_RAD, median_misses
+from ..rotations.averaging import close_loops
+from ..rotations.initialization import relative_poses
+from ..scene.diagnostics import Result
+from ..scene.observations import points_of_keypoints
+from ..scene.view_graph import MIN_THICK_MATCHES
+from .case import Problem
+from .contradiction import CONTRADICTED, MISSING
+from .tries import Solver, Try
+
+# COLMAP's guess is a field of view of 45°. This share of it gives the 70° of most phones.
+_WIDE_SHARE = 0.6
+# A start with a focal length that is off by less ends in the same minimum.
+_MIN_FOCAL_CHANGE = 0.03
+# Each start from the found focal lengths gets a part of the way.
+_MAX_RESTARTS = 3
+# A look-alike shows only a part of an image, so it has under this share of the best pair's matches.
+_MIN_STRONG_SHARE = 0.5
+
+
+def from_other_focal_lengths(first: Try, solve: Solver) -> Try | None:
+    """A far guess leaves the poses in a wrong minimum, which a wrong distortion then hides."""
+    lenses = first.problem.graph.lenses
+    is_free = first.result.graph.lenses.refinable[: len(lenses), 0]
+    wide_px = np.where(lenses.guessed, _WIDE_SHARE * lenses.params[:, 0], lenses.params[:, 0])
+    best = first
+    for restart in range(1 + _MAX_RESTARTS):
+        found_px = [camera.lens.params[0] for camera in best.result.models[0].cameras]
+        focal_px = found_px[: len(lenses)] if restart else wide_px
+        problem = _with_focal_lengths(best.problem, np.where(is_free, focal_px, np.nan))
+        other = problem and Try.of(problem, solve)
+
+        if other and other.fits_better_than(best):
+            best = other
+        elif restart:
+            break
+    return (
+        None
+        if best is first
+        else best._replace(result=_with_findings_of(first.result, best.result))
+    )
+
+
+def _with_focal_lengths(problem: Problem, focal_px: np.ndarray) -> Problem | None:
+    """None unless one of these (cameras,) values is far from its camera's."""
+    cameras = list(problem.declared.cameras)
+    is_far = np.abs(np.log(focal_px / problem.graph.lenses.params[:, 0])) > _MIN_FOCAL_CHANGE
+    if not is_far.any():
+        return None
+    for index in np.flatnonzero(is_far).tolist():
+        lens = cameras[index].lens
+        lens = lens._replace(params=np.r_[focal_px[index], lens.params[1:]])
+        cameras[index] = cameras[index].with_lens(lens, np.zeros(2))
+    return problem._replace(
+        graph=problem.graph.with_cameras(cameras),
+        declared=replace(problem.declared, cameras=cameras),
+    )
+
+
+def _with_findings_of(first: Result, restarted: Result) -> Result:
+    """A start from good focal lengths need not change them, but the report must say what did."""
+    findings = restarted.diagnostics.findings
+    if not any(each.fault == "lens" for each in findings):
+        findings = *(each for each in first.diagnostics.findings if each.fault == "lens"), *findings
+    return restarted._replace(diagnostics=replace(restarted.diagnostics, findings=findings))
+
+
+def with_strong_pairs(first: Try, solve: Solver) -> Try | None:
+    """Only the pairs that agree with a model of each image's strongest ones."""
+    problem, result, _ = first
+    if not np.any(result.diagnostics.doubts.get(CONTRADICTED)):
+        return None
+    graph = problem.graph
+    strong = graph.select(graph.relative_size >= _MIN_STRONG_SHARE)
+    solved = problem.solve(strong, problem.declared, problem.constraints)
+    if solved is None:
+        return None
+    largest = solved.models[0]
+    calibrated = replace(graph, bearings=solved.graph.bearings)
+    miss_rad, _ = median_misses(
+        calibrated, largest.cam_from_world, largest.centres, points_of_keypoints(largest)
+    )
+    agrees = (miss_rad <= MAX_MISS_RAD) | ~largest.registered[graph.pairs].all(axis=1)
+    return Try.of(problem._replace(graph=graph.rejecting(~agrees, "contradicted")), solve)
+
+
+def without_refuted_join(first: Try, solve: Solver) -> Try | None:
+    """Pairs that the fold has outvoted may then join its two sides, or else they are two models."""
+    problem, result, _ = first
+    side = result.diagnostics.doubts.get(MISSING)
+    if side is None or not side.any():
+        return None
+    graph = problem.graph
+    false = np.diff(side[graph.pairs])[:, 0] & ~graph.are_among(
+        result.graph.rejected("contradicted")
+    )
+    return Try.of(problem._replace(graph=graph.rejecting(false, "contradicted")), solve)
+
+
+def with_closed_loops(first: Try, solve: Solver) -> Try | None:
+    """The robust losses tear a loop at its weakest pairs, if its errors add up to too much."""
+    problem, (graph, _, diagnostics), _ = first
+    torn = problem.graph.are_among(graph.rejected("inconsistent"))
+    torn &= problem.graph.num_matches >= MIN_THICK_MATCHES
+    if not (torn.any() and problem.declared.rigs.are_trivial):
+        return None
+    closing = replace(problem.graph.select(torn), bearings=graph.bearings)
+    cam1_from_cam2 = relative_poses(closing).cam1_from_cam2[:, 0]
+    start = close_loops(graph, diagnostics.refined_cam_from_world, closing, cam1_from_cam2)
+    declared = replace(problem.declared, rig_from_world=start)
+    return Try.of(problem._replace(declared=declared), solve)

@@ -1,0 +1,32 @@
+"""Where the verdict is bad, try other hypotheses. A capture that verifies pays nothing."""
+
+from contextlib import suppress
+
+from ..errors import InputError
+from ..scene.diagnostics import Result
+from ..support.messages import warn
+from .case import Problem
+from .hypotheses import (
+    from_other_focal_lengths,
+    with_closed_loops,
+    with_strong_pairs,
+    without_refuted_join,
+)
+from .tries import Solver, Try, Verifier
+
+# A wrong lens can pass for a fold, so it goes first. Splitting a model is the last resort.
+_HYPOTHESES = (from_other_focal_lengths, with_closed_loops, with_strong_pairs, without_refuted_join)
+
+
+def best_of_tries(problem: Problem, solve: Solver, verify: Verifier) -> Result:
+    best = Try.of(problem, solve).verified(verify)
+    for hypothesis in _HYPOTHESES:
+        if best.is_sound:
+            break
+        with suppress(InputError):  # Such as for too few pairs.
+            other = hypothesis(best, solve)
+            if other and (other := other.verified(verify)).beats(best):
+                best = other
+    for message in best.warnings:
+        warn(message)
+    return best.result
