@@ -51,6 +51,9 @@ class Options:
     constant_camera_ids: tuple[int, ...] = ()
     """These cameras keep all their intrinsics, whatever the other options say."""
 
+    constant_rig_ids: tuple[int, ...] = ()
+    """These rigs keep the given poses of their cameras, whatever the other options say."""
+
     use_triplets: bool = True
     """Whether `robust` ends with a step on points that three or more images see."""
 
@@ -102,7 +105,7 @@ class Options:
     if the environment also has `ROBA_COLMAP_LOG_PROGRESS=1`."""
 
     verbose: bool = False
-    """Whether COLMAP's own log is shown."""
+    """Whether COLMAP's own log is shown, and the summary has the time of each stage."""
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, Method)
@@ -117,7 +120,8 @@ class Options:
         object.__setattr__(self, "prior_position_std_m", _deviations(self.prior_position_std_m))
         if self.prior_position_std_m and not self.use_prior_position:
             raise OptionError("prior_position_std_m needs use_prior_position 1")
-        object.__setattr__(self, "constant_camera_ids", _camera_ids(self.constant_camera_ids))
+        for name in ("constant_camera_ids", "constant_rig_ids"):
+            object.__setattr__(self, name, _ids(name, getattr(self, name)))
         check_range("random_seed", self.random_seed, -1, MAX_INT)
         check_range("num_threads", self.num_threads, -1, _MAX_THREADS)
         if self.num_threads == 0:
@@ -150,13 +154,13 @@ def _deviations(given: Any) -> tuple[float, ...]:
     return tuple(map(float, values))
 
 
-def _camera_ids(given: Any) -> tuple[int, ...]:
+def _ids(name: str, given: Any) -> tuple[int, ...]:
     """From any collection, since a report stores a list."""
     if not isinstance(given, Iterable):
-        raise OptionError(f"constant_camera_ids must be a tuple of ids, not {given!r}")
+        raise OptionError(f"{name} must be a tuple of ids, not {given!r}")
     ids = tuple(given)
-    for camera_id in ids:
-        check_range("each of constant_camera_ids", camera_id, 0, _MAX_ID)
+    for each in ids:
+        check_range(f"each of {name}", each, 0, _MAX_ID)
     return tuple(map(int, ids))
 
 

@@ -28,6 +28,7 @@ from ..scene.verdicts import Reason, reason_of_images
 from ..support.messages import warn
 from ..support.stages import stage
 from ..verification.verify import judge_model
+from .paths import expanding_home
 
 _WITHOUT_DATABASE = (
     "Without --database_path, the model's own tracks stand in for the matches. They lack the pairs "
@@ -39,6 +40,7 @@ _WITHOUT_CENTRES = "Only rotations are judged where a model has no positions."
 _MAX_WRONG_SHARE = 0.7
 
 
+@expanding_home
 def check(
     input_path: StrPath,
     *,

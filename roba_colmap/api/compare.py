@@ -25,11 +25,13 @@ from ..report.plots import plot_comparison
 from ..rotations.estimate import Estimate
 from ..rotations.refinement import fit_baselines
 from ..support.progress import activity
+from .paths import expanding_home
 
 _INLIER_PX = 1.0
 _NUM_BASELINE_ITERATIONS = 8
 
 
+@expanding_home
 def compare(
     input_path1: StrPath,
     input_path2: StrPath,

@@ -12,11 +12,13 @@ from ..options import Options
 from ..report.figure_file import can_plot
 from ..report.format import errors_table
 from ..support.messages import collect_warnings
+from .paths import expanding_home
 from .refine import refine
 
 _SETTING = "Fewer views"
 
 
+@expanding_home
 def run_demo(output_path: str | None, options: Options) -> str:
     """Return the text to show. Without `output_path`, nothing is kept."""
     with tempfile.TemporaryDirectory(prefix="roba-colmap-") as temporary:

@@ -27,6 +27,7 @@ from ..report.measure import Measuring, Side, join_sides, measure, read_side, sh
 from ..report.metrics import metric_named
 from ..support.messages import collect_warnings
 from ..support.progress import activity, steps
+from .paths import expanding_home
 from .refine import refine
 
 _METRICS = ("num_images", "mean_l1_deg", "median_l1_deg", "auc_of_all@5", "ate")
@@ -35,6 +36,7 @@ _WRITERS = {".csv": Evaluation.to_csv, ".md": Evaluation.to_markdown, ".tex": Ev
 Name = TypeVar("Name", bound=str)
 
 
+@expanding_home
 def evaluate(
     input_paths: Mapping[str, StrPath] | Sequence[StrPath] = (),
     *,

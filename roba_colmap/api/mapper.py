@@ -10,6 +10,7 @@ from ..report.format import Report
 from ..scene.constraints import Hold, ModelLimits
 from ..support.messages import warn
 from .files import Output, run_on_files
+from .paths import expanding_home
 
 _MIN_MODEL_SIZE = 2
 
@@ -69,6 +70,7 @@ def mapper(
     )
 
 
+@expanding_home
 def run_mapper(
     *,
     database_path: DatabaseSource,
@@ -88,9 +90,8 @@ def run_mapper(
     project_path: StrPath | None = None,
 ) -> Report:
     """`mapper`, with two more arguments that only COLMAP's flags set."""
-    inputs = Inputs.of(
-        database_path, input_path or None, image_path, image_list_path, reference_path, project_path
-    )
+    model, image_list = input_path or None, image_list_path or None
+    inputs = Inputs.of(database_path, model, image_path, image_list, reference_path, project_path)
     limits = ModelLimits(min_model_size, max_num_models)
     if fix_existing_frames not in (False, True):
         raise OptionError(f"fix_existing_frames must be 0 or 1, not {fix_existing_frames!r}")

@@ -13,8 +13,10 @@ from ..options import Options, OutputType, StrPath
 from ..report.format import Report
 from ..scene.constraints import Hold, ModelLimits
 from .files import Output, run_on_files
+from .paths import expanding_home
 
 
+@expanding_home
 def merge(
     *,
     input_path: StrPath | Sequence[StrPath],
@@ -54,6 +56,7 @@ def merge(
     )
 
 
+@expanding_home
 def merge_two(
     *,
     input_path1: StrPath,

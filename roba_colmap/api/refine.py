@@ -23,10 +23,12 @@ from ..scene.points import NO_POINTS
 from ..structure.positions import inliers_for_points, with_new_tracks
 from ..support.stages import stage
 from .files import Output, refuse_priors, run_on_files
+from .paths import expanding_home
 
 _LIVE = Path("reconstruction")  # What messages call a caller's object.
 
 
+@expanding_home
 def refine(
     *,
     output_path: StrPath,
@@ -63,12 +65,13 @@ def refine(
     Raises:
         RobaError: For bad options, bad input or an unwritable output.
     """
-    reference_path = reference_path or None
+    reference_path, image_list_path = reference_path or None, image_list_path or None
     inputs = Inputs.of(database_path, input_path, image_path, image_list_path, reference_path)
     output = Output(Path(output_path), output_type, plot_path, None, output_database_path)
     return run_on_files(inputs, output, Hold.START, stop_after, options)
 
 
+@expanding_home
 def refine_rotations(
     reconstruction: pycolmap.Reconstruction,
     database_path: DatabaseSource | None = None,

@@ -24,6 +24,8 @@ def with_freedom(
     is_new = ~np.broadcast_to(constraints.given_cameras & is_trusted, len(lenses))
     automatic = _where(options, "auto") & is_new[:, None]
     may_change = exists & ~np.outer(constraints.constant_cameras, ~MOUNT)
+    constant_mounts = np.isin(model.rigs.rig_of_mount, constraints.constant_rigs)
+    may_change &= ~np.outer(cameras_on(constant_mounts), MOUNT)
     if constraints.hold is Hold.FIXED:  # Its poses only fit the cameras that they were found with.
         may_change &= is_new[:, None]
     forced = may_change & _where(options, True)

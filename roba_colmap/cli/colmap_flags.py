@@ -19,6 +19,7 @@ COUNTERPARTS = {
     "ba_refine_principal_point": "refine_principal_point",
     "ba_refine_sensor_from_rig": "refine_sensor_from_rig",
     "constant_camera_list_path": "constant_camera_ids",
+    "constant_rig_list_path": "constant_rig_ids",
     "fix_existing_frames": "fix_existing_frames",
     "fix_existing_images": "fix_existing_frames",
     "image_list_path": "image_list_path",
@@ -70,9 +71,9 @@ OVERWRITE_COVARIANCE = "--overwrite_priors_covariance"
 PRIOR_DEVIATIONS = dict.fromkeys(_names("--prior_position_std_", "x y z"), "1")
 
 _NO_SKIPPING = "this mapper always solves for all poses and points"
-# Any value but this one asks for a result that we cannot give, for this reason.
+# Any other boolean, or any larger number, asks for a result that we cannot give, for this reason.
 REFUSED: dict[str, tuple[bool | int, str]] = {
-    "max_runtime_seconds": (-1, "this mapper has no partial model to stop at"),
+    "max_runtime_seconds": (0, "this mapper has no partial model to stop at"),
     **dict.fromkeys(
         [
             *_names("skip_", "rotation_averaging track_establishment global_positioning"),
@@ -99,7 +100,7 @@ IDLE = {
     *_names("init_", "max_forward_motion min_tri_angle"),
     *_names("abs_pose_", "max_error min_num_inliers min_inlier_ratio"),
     *_names("structure_less_registration_", "fallback only"),
-    *_names("", "max_reg_trials max_model_overlap constant_rig_list_path local_ba_min_tri_angle"),
+    *_names("", "max_reg_trials max_model_overlap local_ba_min_tri_angle"),
     *_names("", "min_focal_length_ratio max_focal_length_ratio max_extra_param"),
     *_names("filter_", "max_reproj_error min_tri_angle"),
     *_names("snapshot_", "path images_freq frames_freq"),

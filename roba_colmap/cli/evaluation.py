@@ -87,10 +87,10 @@ def _add_compare(parser: Parser) -> None:
         help="for RRA, RTA and AUC (default: 1,3,5)",
     )
     _add_trajectory(parser)
+    parser.example("--input_path1 sparse/0 --input_path2 transforms.json")
 
 
 def _add_evaluate(parser: Parser) -> None:
-    parser.epilog = "In the path of any input, {scene} stands for each scene's name."
     parser.add_argument(
         "--input_paths",
         action=_PathsByLabel,
@@ -140,9 +140,14 @@ def _add_evaluate(parser: Parser) -> None:
         )
     parser.path("image_list_path", "FILE", f"for the reference: {_IMAGE_LIST}")
     _add_trajectory(parser)
+    parser.example(
+        "--input_paths ours/{scene} theirs/{scene} --reference_path truth/{scene}",
+        "In the path of any input, {scene} stands for each scene's name.",
+    )
 
 
 def _add_trajectory(parser: Parser) -> None:
+    parser.section("trajectories")
     parser.add_argument(
         "--max_time_difference_s",
         type=float,

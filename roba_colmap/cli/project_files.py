@@ -1,5 +1,6 @@
 """The text files that COLMAP's flags name."""
 
+import os
 from collections import defaultdict
 from difflib import get_close_matches
 from pathlib import Path
@@ -7,12 +8,12 @@ from pathlib import Path
 from ..errors import InputError
 
 
-def read_project(path: str, command: str) -> list[tuple[str, str]]:
-    """The flags and values that a `project.ini` holds for this mapper command.
+def read_project(path: str, command: str) -> list[str]:
+    """The words `--flag=value` that a `project.ini` holds for this mapper command.
 
     A project may have a section for every command of COLMAP's, and an empty value sets nothing.
     """
-    flags: dict[str, list[tuple[str, str]]] = defaultdict(list)
+    flags: dict[str, list[str]] = defaultdict(list)
     section = ""
     for number, line in enumerate(_lines(path), 1):
         line = line.partition("#")[0].strip()
@@ -23,7 +24,7 @@ def read_project(path: str, command: str) -> list[tuple[str, str]]:
             raise InputError(f"{path}: line {number} is neither [section] nor name=value")
         elif value:
             name = f"{section}{key}"
-            flags[name.rpartition(".")[0]].append((f"--{name}", value))
+            flags[name.rpartition(".")[0]].append(f"--{name}={value}")
     own, other = "Mapper", "GlobalMapper"
     if command == "global_mapper":
         own, other = other, own
@@ -33,17 +34,17 @@ def read_project(path: str, command: str) -> list[tuple[str, str]]:
     return flags[""] + (flags[own] or flags[other])
 
 
-def read_camera_ids(path: str) -> list[str]:
+def read_ids(path: str) -> list[str]:
     ids = " ".join(_lines(path)).split()
     for word in ids:
         if not (word.isascii() and word.isdigit()):
-            raise InputError(f"{path}: expected a camera id on each line, not {word!r}")
+            raise InputError(f"{path}: expected an id on each line, not {word!r}")
     return ids
 
 
 def _lines(path: str) -> list[str]:
     try:
-        text = Path(path).read_text("utf-8-sig", "surrogateescape")
+        text = Path(os.path.expanduser(path)).read_text("utf-8-sig", "surrogateescape")
     except OSError as error:
         raise InputError(f"{path}: cannot read it: {error.strerror}") from error
     if "\0" in text:

@@ -1,9 +1,12 @@
 """From a command line for COLMAP's or GLOMAP's mapper to one for `roba-colmap mapper`."""
 
+import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from difflib import get_close_matches
+from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 from ..errors import OptionError
@@ -19,7 +22,7 @@ from .colmap_flags import (
     REFUSED,
     SWITCHES,
 )
-from .project_files import read_camera_ids, read_project
+from .project_files import read_ids, read_project
 
 COMMANDS = ("mapper", "global_mapper", "pose_prior_mapper")
 BOOLEANS = {"0": False, "false": False, "off": False, "no": False}
@@ -50,16 +53,14 @@ class _Word(NamedTuple):
 class Translation:
     words: list[str]  # With only our flags.
     overruled: dict[str, object] = field(default_factory=dict)  # Arguments, over those flags.
-    idle: list[str] = field(default_factory=list)  # What was given, but has no effect.
+    warnings: list[str] = field(default_factory=list)
 
 
 def translate(command: str, arguments: Sequence[str]) -> Translation:
     given = list(_with_values(arguments))
-    # As in COLMAP, the command line wins over the project.
     project = {word.flag: word.value for word in given}.get(_PROJECT)
-    if project:
-        stored = [f"{flag}={value}" for flag, value in read_project(project, command)]
-        given = [word._replace(in_project=True) for word in _with_values(stored)] + given
+    stored = read_project(project, command) if project else []
+    given = [word._replace(in_project=True) for word in _with_values(stored)] + given
     words = _deciding([word for word in given if word.flag != _PROJECT])
     _check(words, project)
 
@@ -78,7 +79,7 @@ def translate(command: str, arguments: Sequence[str]) -> Translation:
             trigger, arguments_set = SWITCHES[word.name]
             if _boolean(word.flag, word.value) == trigger:
                 result.overruled |= arguments_set
-        elif word.name in IDLE or (
+        elif (word.name in IDLE and word.value) or (
             word.name in HABITS and _boolean(word.flag, word.value) != HABITS[word.name]
         ):
             idle.append(word)
@@ -86,10 +87,47 @@ def translate(command: str, arguments: Sequence[str]) -> Translation:
     if both <= result.overruled.keys():
         result.overruled = {name: v for name, v in result.overruled.items() if name not in both}
         result.overruled["refine_intrinsics"] = False
-    result.idle = [word.flag for word in idle if not word.in_project]
+    listed = [word.flag for word in idle if not word.in_project]
     if count := sum(word.in_project for word in idle):  # COLMAP stores all its defaults there.
-        result.idle.append(f"{count} of the settings in {project}")
+        listed.append(f"{count} of the settings in {project}")
+    if listed:
+        result.warnings.append(f"these have no effect on this mapper: {', '.join(listed)}")
+    if overruled := _disagreements(stored, arguments):
+        result.warnings.append(
+            f"the command line overrules {project}, where COLMAP would follow the file: "
+            + ", ".join(overruled)
+        )
     return result
+
+
+def _disagreements(stored: Sequence[str], arguments: Sequence[str]) -> list[str]:
+    in_project = _settings(stored)
+    return [
+        f"{flag} {value or repr('')} (there {in_project[name][1]})"
+        for name, (flag, value) in _settings(arguments).items()
+        if name in in_project and _meaning(name, value) != _meaning(name, in_project[name][1])
+    ]
+
+
+def _settings(arguments: Sequence[str]) -> dict[str, tuple[str, str]]:
+    """The last flag and value for each thing that has an effect, whether ours or theirs."""
+    settings = {}
+    for word, following in pairwise([*arguments, ""]):
+        flag, equals, value = word.partition("=")
+        name = _Word(flag).name
+        if flag.startswith("--") and name not in IDLE and name not in HABITS:
+            name = name if name in _WEAK else COUNTERPARTS.get(name, name.removeprefix("--"))
+            settings[name] = flag, value if equals else following
+    return settings
+
+
+def _meaning(name: str, value: str) -> object:
+    """The same for all spellings of one value."""
+    if name.endswith("_path"):
+        return value and os.path.realpath(os.path.expanduser(value))
+    with suppress(ValueError):
+        return float(value)
+    return BOOLEANS.get(value.lower(), value.lower())
 
 
 def _prior_deviations(words: list[_Word]) -> tuple[list[str], list[_Word]]:
@@ -175,8 +213,8 @@ def _our_value(flag: str, ours: str, value: str) -> object:
         return value or None
     if ours == "verbose":
         return _number(flag, value, int) > 0
-    if ours == "constant_camera_ids":
-        return ",".join(read_camera_ids(value)) if value else None
+    if ours in ("constant_camera_ids", "constant_rig_ids"):
+        return ",".join(read_ids(value)) if value else None
     return value
 
 

@@ -18,7 +18,7 @@ from ..scene.reconstruction import Reconstruction
 from ..scene.valid_points import without_lone_points, without_points_behind
 from ..support.messages import listing, warn
 from .camera import ColmapCamera, is_measured
-from .conversion import camera_ids_of, reconstruction_of
+from .conversion import camera_ids_of, mounts_of, reconstruction_of
 from .database import DatabaseSource, label_of, read_database
 from .gravity import measured_gravity
 from .image_list import listed_images, only_listed
@@ -243,12 +243,18 @@ def with_sensors(
 ) -> tuple[Source, Constraints]:
     """Add what the options hold, and what the database has measured. `gravity` is by image id."""
     model = source.model
-    if unknown := [str(i) for i in options.constant_camera_ids if i not in model.cameras]:
-        warn(f"these constant cameras are not in the input: {listing(unknown)}")
+    rig_ids = sorted({rig_id for rig_id, _ in mounts_of(model)})
+    for kind, ids, present in (
+        ("cameras", options.constant_camera_ids, model.cameras),
+        ("rigs", options.constant_rig_ids, rig_ids),
+    ):
+        if unknown := [str(i) for i in ids if i not in present]:
+            warn(f"these constant {kind} are not in the input: {listing(unknown)}")
     positions = stored_positions(model, database) if database else {}
     return replace(source, num_position_priors=len(positions)), replace(
         constraints,
         constant_cameras=np.isin(camera_ids_of(model), options.constant_camera_ids),
+        constant_rigs=tuple(np.flatnonzero(np.isin(rig_ids, options.constant_rig_ids))),
         gravity=measured_gravity(model, gravity, label) if options.use_gravity else None,
         priors=position_priors(model, database, label, options)
         if database and options.use_prior_position

@@ -35,11 +35,11 @@ def _source_hash() -> str:
 
 def _folders() -> list[Path]:
     """Best first. In a container, the user may have no home."""
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    user_cache = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     chosen = os.environ.get("NUMBA_CACHE_DIR")
     roots = [chosen] if chosen else [user_cache, str(Path(__file__).with_name("__pycache__"))]
     name = _source_hash()
-    return [Path(os.path.abspath(root), "roba_colmap", name) for root in roots]
+    return [Path(os.path.abspath(os.path.expanduser(root)), "roba_colmap", name) for root in roots]
 
 
 FOLDERS = _folders()

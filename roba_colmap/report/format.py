@@ -205,9 +205,9 @@ class Report:
         if (error := self.reprojection_error_px).after is not None:
             rows.append(("Reprojection error", _pixels(error.before, error.after)))
         rows += self._added_rows() + self._prior_rows()
-        rows.append(
-            ("Time", ", ".join(f"{stage} {time:.2f} s" for stage, time in self.seconds.items()))
-        )
+        rows.append(("Time", f"{sum(self.seconds.values()):.2f} s"))
+        if self.options.get("verbose"):
+            rows += [("", f"{time:.2f} s {stage}") for stage, time in self.seconds.items()]
         text = table(rows)
         for status, note in _IMAGE_NOTES.items():
             if names := [image.name for image in self.images if image.status == status]:

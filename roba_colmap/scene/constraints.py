@@ -45,6 +45,7 @@ class Constraints:
     # These two are (cameras,) bool: the given model has it, and the options hold its intrinsics.
     given_cameras: np.ndarray | bool = False
     constant_cameras: np.ndarray | bool = False
+    constant_rigs: tuple[int, ...] = ()  # As in `Rigs.rig_of_mount`: their given mounts stay.
     gravity: np.ndarray | None = None  # (images, 3) unit vectors down, in the camera; or NaN.
     priors: Priors | None = None
     joining_priors: Priors | None = None  # These only place what no pair joins.

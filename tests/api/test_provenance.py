@@ -30,6 +30,6 @@ def test_the_written_report_explains_its_run(work, monkeypatch):
         assert (report["format_version"], report["version"]) == (1, roba_colmap.__version__)
         assert report["inputs"] == {"database_path": "database.db"}
         expected = vars(Options(max_num_iterations=num_iterations)) | {"output_type": "BIN"}
-        expected["constant_camera_ids"] = expected["prior_position_std_m"] = []
+        expected |= {name: [] for name, value in expected.items() if value == ()}
         assert report["options"] == expected and report["converged"] is converged
         assert any("did not converge" in text for text in report["warnings"]) != converged

@@ -174,7 +174,7 @@ def test_a_project_gives_the_flags_that_the_command_line_lacks(command, count, c
         ("--project_path", "SQLite format 3\0", "a: not a text file"),
         ("--project_path", "[Maper]\nnum_threads=1", "did you mean [Mapper]?"),
         ("--project_path", "[Mapper]\nnum_thread=1", "--Mapper.num_thread in a is no flag"),
-        ("--Mapper.constant_camera_list_path", "1\nleft", "a: expected a camera id"),
+        ("--Mapper.constant_camera_list_path", "1\nleft", "a: expected an id"),
     ],
 )
 def test_bad_files_are_named(flag, text, message, tmp_path, monkeypatch, capsys):
