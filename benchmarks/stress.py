@@ -20,6 +20,7 @@ import subprocess
 import sys
 import tempfile
 import traceback
+import warnings
 import zlib
 from collections import Counter
 from collections.abc import Callable
@@ -286,6 +287,7 @@ def parse_cases() -> tuple[argparse.Namespace, list[Case]]:
 def main() -> None:
     arguments, cases = parse_cases()
     logging.getLogger("roba_colmap").setLevel(logging.ERROR)
+    warnings.simplefilter("error")  # So a run in which NumPy warns counts as crashed.
     for case in tqdm(cases, "Making", leave=False, disable=None):
         make_once(case)
     if arguments.make_only:

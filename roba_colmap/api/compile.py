@@ -14,6 +14,7 @@ from ..io.database import read_database
 from ..io.paper_simulation import Setting, simulate
 from ..io.simulated import write_database
 from ..io.source import Source
+from ..kernels.cache import obstacle, stored_kernels
 from ..kernels.compiled import all_caches
 from ..options import Method, Options
 from ..pipeline.job import running
@@ -29,13 +30,17 @@ _PAPER_METHODS: tuple[Method, ...] = ("lm", "adam")
 
 def compile_kernels(options: Options) -> str:
     """Return the text to show."""
+    caches = all_caches()
+    if caches.keys() - stored_kernels() and (reason := obstacle()):
+        raise OutputError(f"{reason}; let NUMBA_CACHE_DIR name another folder")
     with tempfile.TemporaryDirectory(prefix="roba-colmap-") as folder, collect_warnings() as held:
         _run_jobs(Path(folder), options)
         held.clear()  # They are about a scene that the user never sees.
-    caches = all_caches()
     for cache in caches.values():
         if cache.failure:
             raise OutputError(cache.failure)
+    if not any(cache.files for cache in caches.values()):
+        raise OutputError("this version of numba does not let the kernels be stored")
     if missed := [name for name, cache in caches.items() if not cache.files]:
         warn(f"these kernels are not stored, so a later run may compile: {listing(missed)}")
     folders = sorted({str(path.parent) for cache in caches.values() for path in cache.files})

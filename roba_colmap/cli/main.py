@@ -6,6 +6,7 @@ import io
 import logging
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import fields
@@ -17,6 +18,7 @@ from ..options import Options
 from ..support.messages import collect_warnings, logger, printable, warn
 from ..support.progress import activity, progress_bars
 from .commands import NOT_SOUND, PROGRAM, build_parser
+from .signals import INTERRUPTED, end_on_interrupt, restore_sigterm
 from .translate import COMMANDS, Translation, translate
 
 
@@ -26,6 +28,8 @@ def _run(arguments: dict[str, Any]) -> Any:
         **{f.name: arguments.pop(f.name) for f in fields(Options) if f.name in arguments}
     )
     with progress_bars(options.progress), activity("Loading"):
+        import_module("..io.log", __package__)  # And with it pycolmap.
+        restore_sigterm()
         module = import_module(f"..api.{command.replace('model_merger', 'merge')}", __package__)
     if command == "check":
         return module.check(**arguments, options=options)
@@ -64,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         return _fail("out of memory", 1)
     except KeyboardInterrupt:
-        return _fail("interrupted", 130)
+        return _interrupted()
     finally:
         logger.removeHandler(handler)
     return status
@@ -117,13 +121,22 @@ def run() -> NoReturn:
             setattr(sys, name, open(os.devnull, "r+"))  # noqa: SIM115
     # Garbage collections scan the half million objects that the imports make, again and again.
     gc.set_threshold(200_000)
+    if not sys.warnoptions:  # Those of Python's libraries say nothing that a user could act on.
+        warnings.simplefilter("ignore")
+    end_on_interrupt(_interrupted)
     status = main()
     gc.freeze()  # The collection at exit would scan them too.
     try:
         sys.stderr.flush()
     except OSError:
         _discard(sys.stderr)
+    if status == INTERRUPTED:  # A second Ctrl-C may have left threads, which Python would wait for.
+        os._exit(status)
     sys.exit(status)
+
+
+def _interrupted() -> int:
+    return _fail("interrupted", INTERRUPTED)
 
 
 def _fail(message: str, status: int) -> int:

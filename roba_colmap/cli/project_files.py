@@ -9,7 +9,7 @@ from ..errors import InputError
 
 
 def read_project(path: str, command: str) -> list[str]:
-    """The words `--flag=value` that a `project.ini` holds for this mapper command.
+    """The words `--flag=value` that a `project.ini` holds for this command.
 
     A project may have a section for every command of COLMAP's, and an empty value sets nothing.
     """
@@ -25,6 +25,8 @@ def read_project(path: str, command: str) -> list[str]:
         elif value:
             name = f"{section}{key}"
             flags[name.rpartition(".")[0]].append(f"--{name}={value}")
+    if command == "model_merger":
+        return flags[""]
     own, other = "Mapper", "GlobalMapper"
     if command == "global_mapper":
         own, other = other, own

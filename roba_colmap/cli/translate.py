@@ -1,4 +1,4 @@
-"""From a command line for COLMAP's or GLOMAP's mapper to one for `roba-colmap mapper`."""
+"""From a command line for COLMAP or GLOMAP to one with only our flags."""
 
 import os
 from collections import defaultdict
@@ -24,7 +24,7 @@ from .colmap_flags import (
 )
 from .project_files import read_ids, read_project
 
-COMMANDS = ("mapper", "global_mapper", "pose_prior_mapper")
+COMMANDS = ("mapper", "global_mapper", "pose_prior_mapper", "model_merger")
 BOOLEANS = {"0": False, "false": False, "off": False, "no": False}
 BOOLEANS |= {"1": True, "true": True, "on": True, "yes": True}
 
@@ -64,7 +64,10 @@ def translate(command: str, arguments: Sequence[str]) -> Translation:
     words = _deciding([word for word in given if word.flag != _PROJECT])
     _check(words, project)
 
-    result = Translation(["mapper"], {"project_path": project} if project else {})
+    kind = command.rpartition("_")[2]
+    result = Translation(["mapper" if kind == "mapper" else command])
+    if project and kind == "mapper":
+        result.overruled["project_path"] = project
     if command == "pose_prior_mapper":  # COLMAP's own project files say false here.
         result.overruled["use_prior_position"] = True
     deviations, idle = _prior_deviations(words)
@@ -91,7 +94,7 @@ def translate(command: str, arguments: Sequence[str]) -> Translation:
     if count := sum(word.in_project for word in idle):  # COLMAP stores all its defaults there.
         listed.append(f"{count} of the settings in {project}")
     if listed:
-        result.warnings.append(f"these have no effect on this mapper: {', '.join(listed)}")
+        result.warnings.append(f"these have no effect on this {kind}: {', '.join(listed)}")
     if overruled := _disagreements(stored, arguments):
         result.warnings.append(
             f"the command line overrules {project}, where COLMAP would follow the file: "

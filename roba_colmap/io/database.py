@@ -20,6 +20,7 @@ from .database_file import FileTables
 from .database_object import ObjectTables
 from .matches import Matches
 from .model import Model
+from .prior_poses import with_centres_as_priors
 from .records import Records, check_limit
 
 DatabaseSource: TypeAlias = StrPath | pycolmap.Database
@@ -71,6 +72,7 @@ def read_database(
         if not len(matches.pairs):
             raise ValueError(_missing_step(tables, matches, min_num_matches))
         _check_indices(matches, records)
+        model = with_centres_as_priors(model, matches, dict(tables.prior_rotations()))
         return model, replace(matches, geometries=dict(tables.geometries() if geometries else ()))
 
     return _read_tables(source, read)
@@ -148,16 +150,20 @@ def _check_indices(matches: Matches, records: Records) -> None:
     num_keypoints = np.diff(matches.keypoint_offsets)
     bounds = matches.ranges.ravel()
     bounds = bounds[:-1] if bounds[-1] == len(matches.indices) else bounds
-    for side in range(2):
-        largest = np.maximum.reduceat(matches.indices[:, side], bounds)[::2]
-        for pair in np.flatnonzero(largest >= num_keypoints[matches.pairs[:, side]])[:1]:
-            image = matches.pairs[pair, side]
-            name = records.images[matches.image_ids[image]].name
-            raise ValueError(
-                f"match index {largest[pair]} is out of range for "
-                f"{name}, which has {num_keypoints[image]} "
-                "keypoints; were features extracted again after matching?"
-            )
+    largest = np.column_stack(
+        [np.maximum.reduceat(side, bounds)[::2] for side in matches.indices.T]
+    )
+    excess = largest - num_keypoints[matches.pairs]
+    for side, pair in np.argwhere(excess.T >= 0)[:1]:
+        image = matches.pairs[pair, side]
+        cause = "were features extracted again after matching?"
+        if excess.max() == 0 and matches.indices.min() > 0:
+            cause = "the matches seem to count keypoints from 1, and COLMAP counts from 0"
+        raise ValueError(
+            f"match index {largest[pair, side]} is out of range for "
+            f"{records.images[matches.image_ids[image]].name}, which has {num_keypoints[image]} "
+            f"keypoints; {cause}"
+        )
 
 
 def _missing_step(tables: _Tables, matches: Matches, min_num_matches: int) -> str:

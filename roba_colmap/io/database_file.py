@@ -1,5 +1,6 @@
 """The tables of a database file of any COLMAP version, but for the descriptors."""
 
+import math
 import struct
 from collections import defaultdict
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from .matches import StoredGeometry
 from .model import CAMERA, Frame, Rig, Sensor, StoredPosition
 from .names import decode
 from .records import (
+    FIRST_DISPUTED_MODEL_ID,
     ImageRecord,
     Records,
     check_id,
@@ -113,6 +115,15 @@ class FileTables:
                     matrix = _numbers(covariance, 9).reshape(3, 3)
                     yield image_id, StoredPosition(_numbers(position, 3), matrix, system)
 
+    def prior_rotations(self) -> Iterator[tuple[int, np.ndarray]]:
+        """The (4,) wxyz quaternions that could go with a position before COLMAP 3.10."""
+        columns = [f"prior_q{axis}" for axis in "wxyz"]
+        if set(columns) <= columns_of(self._connection, "images"):
+            wxyz = ", ".join(f"CAST({column} AS REAL)" for column in columns)
+            for image_id, *row in self._connection.execute(f"SELECT image_id, {wxyz} FROM images"):
+                if None not in row and 0.5 < math.hypot(*row) < 2.0:  # Unset is NULL or zero.
+                    yield image_id, np.array(row)
+
     def has_pairs(self) -> bool:
         return self._has_rows(self.pair_table)
 
@@ -135,11 +146,19 @@ class FileTables:
         for table in ("cameras", "images"):
             ((count,),) = self._connection.execute(f"SELECT count(*) FROM {table}")
             check_limit(count, table)
-        rows = self._select("cameras", "camera_id model width height prior_focal_length", "params")
-        for camera_id, model, width, height, prior, blob in rows:
+        numbers = "camera_id model width height prior_focal_length"
+        rows = self._select("cameras", numbers, "model params")
+        for camera_id, model_id, width, height, prior, text, blob in rows:
             check_id(camera_id, "camera", records.cameras)
             params = doubles(blob, f"camera {camera_id}")
-            camera = make_camera(camera_id, model_name(model), width, height, params)
+            # Scripts store the model's name in place of its id, and SQLite lets them.
+            model = decode(text).upper() if text[:1].isalpha() else model_name(model_id)
+            if model_id >= FIRST_DISPUTED_MODEL_ID and len(params) != count_params(model):
+                raise ValueError(
+                    f"camera {camera_id} has the model id {model_id} and {len(params)} parameters, "
+                    f"unlike {model}; a fork of COLMAP probably wrote it, with a model of its own"
+                )
+            camera = make_camera(camera_id, model, width, height, params)
             camera.has_prior_focal_length = prior > 0
             records.cameras[camera_id] = camera
         for image_id, camera_id, name in self._select("images", "image_id camera_id", "name"):

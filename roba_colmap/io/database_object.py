@@ -71,6 +71,9 @@ class ObjectTables:
                 system = int(prior.coordinate_system)
                 yield prior.corr_data_id.id, StoredPosition(xyz, covariance, system)
 
+    def prior_rotations(self) -> Iterator[tuple[int, np.ndarray]]:
+        return iter(())  # pycolmap does not read the old columns.
+
     def has_pairs(self) -> bool:
         return bool(self._database.num_verified_image_pairs())
 

@@ -28,10 +28,27 @@ def check_writable(folder: Path, names: Collection[str] = ()) -> None:
         if not existing.is_dir():
             raise OutputError(f"{folder}: cannot write there, as {existing} is not a folder")
         with suppress(FileNotFoundError):  # Another run may tidy it away first.
-            _new_stage(existing).rmdir()
+            stage = _new_stage(existing)
+            try:
+                (stage / "probe").write_bytes(b"0")  # A full disk may still take an empty folder.
+            finally:
+                shutil.rmtree(stage, ignore_errors=True)
         for name in names:
             if (folder / name).is_dir():
                 raise OutputError(f"{folder / name}: a folder is in the way of this file")
+            if _is_write_protected(folder / name):
+                raise OutputError(
+                    f"{folder / name}: the file is write-protected; allow writing to it, "
+                    "or write elsewhere"
+                )
+
+
+def _is_write_protected(path: Path) -> bool:
+    """Renaming would replace it all the same, but its owner has asked to keep it."""
+    try:
+        return not path.stat().st_mode & stat.S_IWUSR
+    except OSError:
+        return False
 
 
 def was_interrupted(folder: Path) -> bool:

@@ -11,6 +11,7 @@ from ..scene.points import Points
 from .model import Frame, Model, Rig
 from .names import decode, encode
 from .records import (
+    FIRST_DISPUTED_MODEL_ID,
     LIMITS,
     ImageRecord,
     Records,
@@ -37,6 +38,7 @@ class _Cursor:
     def __init__(self, data: bytes) -> None:
         self.data = data
         self.offset = 0
+        self.suspicion = ""  # What may explain any error from here on.
 
     def skip(self, size: int) -> int:
         """Return where the skipped bytes start."""
@@ -62,6 +64,11 @@ def _camera(cursor: _Cursor, records: Records) -> None:
     camera_id, model_id, width, height = cursor.take("IiQQ")
     check_id(camera_id, "camera", records.cameras)
     model = model_name(model_id)
+    if model_id >= FIRST_DISPUTED_MODEL_ID and not cursor.suspicion:
+        # The file does not say how many parameters follow.
+        cursor.suspicion = (
+            f"; or did a fork of COLMAP write it, whose model {model_id} is not {model}?"
+        )
     params = cursor.take(f"{count_params(model)}d")
     records.cameras[camera_id] = make_camera(camera_id, model, width, height, params)
 
@@ -143,20 +150,26 @@ _READERS: dict[str, Callable[[_Cursor, Records], None]] = {
 
 def read_binary_file(path: Path, records: Records) -> None:
     """Add what one of the five files holds."""
-    what = path.stem.removesuffix("3D")
     with blaming(path):
         cursor = _Cursor(path.read_bytes())
-        (count,) = cursor.take("Q")
-        if 8 * count > len(cursor.data):
-            raise ValueError(f"it claims {count} {what} in {len(cursor.data)} bytes: it is damaged")
-        check_limit(count, what)
-        if what == "points":
-            records.points = _points(cursor, count)
-        else:
-            for _ in range(count):
-                _READERS[what](cursor, records)
-        if cursor.offset != len(cursor.data):
-            raise ValueError(f"bytes follow its {count} {what}: the file is damaged")
+        try:
+            _read_all(cursor, path.stem.removesuffix("3D"), records)
+        except ValueError as error:
+            raise ValueError(f"{error}{cursor.suspicion}") from error
+
+
+def _read_all(cursor: _Cursor, what: str, records: Records) -> None:
+    (count,) = cursor.take("Q")
+    if 8 * count > len(cursor.data):
+        raise ValueError(f"it claims {count} {what} in {len(cursor.data)} bytes: it is damaged")
+    check_limit(count, what)
+    if what == "points":
+        records.points = _points(cursor, count)
+    else:
+        for _ in range(count):
+            _READERS[what](cursor, records)
+    if cursor.offset != len(cursor.data):
+        raise ValueError(f"bytes follow its {count} {what}: the file is damaged")
 
 
 def binary_files(model: Model) -> dict[str, Iterator[bytes]]:

@@ -21,6 +21,7 @@ from .names import encode
 _PHOTOS_PER_STEP = 16  # Also the most that are in memory at once.
 _WORK_PER_PHOTO = 1_000_000  # In matches, as `run` counts it.
 _MAX_ASPECT_CHANGE = 0.02
+_PNG_END = b"IEND\xaeB`\x82"
 
 
 def check_image_path(image_path: Path) -> None:
@@ -109,6 +110,10 @@ def _sample(path: Path, size: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarra
 
 
 def write_picture(path: Path, pixels: np.ndarray) -> None:
-    """From (height, width, 3) bytes, in the format that the path's suffix names."""
-    if not pycolmap.Bitmap.from_array(pixels).write(path):
-        raise OSError("the figure could not be saved")
+    """A PNG file, from (height, width, 3) bytes."""
+    if not (
+        pycolmap.Bitmap.from_array(pixels).write(path) and path.read_bytes().endswith(_PNG_END)
+    ):
+        # COLMAP names no cause, and misses some failures. The system will name it.
+        path.write_bytes(pixels.tobytes())
+        raise OSError("the picture could not be encoded")

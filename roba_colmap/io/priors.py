@@ -137,7 +137,7 @@ def _is_wgs84(xyz: np.ndarray, systems: np.ndarray, names: np.ndarray, source: P
             f"{source}: its position priors mix coordinate systems: {names[wgs84][0]} is in WGS84, "
             f"and {names[~wgs84][0]} is not; convert them to one"
         )
-    in_degrees = _look_like_degrees(xyz[:, :2])
+    in_degrees = look_like_degrees(xyz[:, :2])
     if np.any(systems == int(_System.CARTESIAN)):
         if in_degrees:
             warn(
@@ -150,7 +150,7 @@ def _is_wgs84(xyz: np.ndarray, systems: np.ndarray, names: np.ndarray, source: P
     return in_degrees
 
 
-def _look_like_degrees(xy: np.ndarray) -> bool:
+def look_like_degrees(xy: np.ndarray) -> bool:
     xy = xy[xy.any(axis=1)]
     if not len(xy):
         return False

@@ -37,6 +37,8 @@ _MAX_MAGNITUDE = 1e30  # Beyond this, squares overflow float32.
 
 CAMERA_MODELS = {int(model): name for name, model in pycolmap.CameraModelId.__members__.items()}
 del CAMERA_MODELS[int(pycolmap.CameraModelId.INVALID)]
+# This id was free for years, so forks have given it and the next ones to models of their own.
+FIRST_DISPUTED_MODEL_ID = 11
 
 
 @dataclass
@@ -108,15 +110,22 @@ def make_sensor(sensor_type: int, sensor_id: int) -> Sensor:
 
 def model_name(model_id: int) -> str:
     if model_id not in CAMERA_MODELS:
-        raise ValueError(f"camera model {model_id} is unknown to pycolmap {pycolmap.__version__}")
+        raise _unknown_model(model_id)
     return CAMERA_MODELS[model_id]
 
 
 @cache
 def count_params(model: str) -> int:
     if model not in CAMERA_MODELS.values():
-        raise ValueError(f"camera model {model} is unknown to pycolmap {pycolmap.__version__}")
+        raise _unknown_model(model)
     return len(pycolmap.Camera.create_from_model_name(0, model, 1.0, 1, 1).params)
+
+
+def _unknown_model(model: int | str) -> ValueError:
+    return ValueError(
+        f"camera model {model} is unknown to pycolmap {pycolmap.__version__}; unless the file is "
+        "damaged, a newer COLMAP or a fork of it wrote it"
+    )
 
 
 def make_camera(

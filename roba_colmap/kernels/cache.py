@@ -56,24 +56,38 @@ def stored_kernels() -> set[str]:
     return names
 
 
-def can_store() -> bool:
-    with suppress(OSError):
-        _write_anywhere(f"probe-{os.urandom(6).hex()}", b"").unlink()
-        return True
-    return False
+def obstacle() -> str | None:
+    """Why nothing can be stored, if so."""
+    try:
+        _write_anywhere(f"probe-{os.urandom(6).hex()}", b"0").unlink()
+    except OSError as error:
+        return _describe(error)
+    return None
+
+
+def _describe(error: Exception) -> str:
+    cause = error.strerror if isinstance(error, OSError) else error
+    return f"{FOLDERS[0]}: cannot store compiled code there: {cause}"
 
 
 class KernelCache:
-    """One kernel's files, behind the methods that numba calls on a function's cache."""
+    """One kernel's files, behind the methods that numba calls on a function's cache.
+
+    A later numba may pass those other arguments, or call further ones. The kernel is then uncached.
+    """
 
     cache_path = str(FOLDERS[0])
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, numbas_own: object = None) -> None:
         self._name = name
+        self._numbas_own = numbas_own
         self.files: list[Path] = []  # Those that were loaded or saved.
         self.failure: str | None = None  # Why one could not be saved.
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._numbas_own, name)
+
+    def load_overload(self, *arguments: Any, **_: Any) -> Any:
         """None unless some folder has it whole, or gets it from a process that is at work on it."""
         while expected.get(self._name, bool)() and self._name not in stored_kernels():
             time.sleep(_POLL_S)
@@ -81,6 +95,7 @@ class KernelCache:
             with suppress(Exception):  # A missing file, or a change in numba.
                 from numba.core.compiler import CompileResult
 
+                signature, context = arguments
                 path = folder / self._file_name(signature, context.codegen())
                 content = path.read_bytes()
                 payload = content[_CHECKSUM_BYTES:]
@@ -93,18 +108,18 @@ class KernelCache:
                     return compiled
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def save_overload(self, *arguments: Any, **_: Any) -> None:
         try:
             from numba.core.serialize import dumps
 
+            signature, compiled = arguments
             if compiled.library.has_dynamic_globals:  # Its addresses hold in this process only.
                 raise ValueError(f"{self._name} uses a large global array")
             name = self._file_name(signature, compiled.codegen)
             payload = dumps(compiled._reduce())
             self.files.append(_write_anywhere(name, _checksum(name, payload) + payload))
         except Exception as error:
-            cause = error.strerror if isinstance(error, OSError) else error
-            self.failure = f"{FOLDERS[0]}: cannot store compiled code there: {cause}"
+            self.failure = _describe(error)
             _warn_once(self.failure)
 
     def _file_name(self, signature: Any, codegen: Any) -> str:

@@ -15,14 +15,14 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from importlib import import_module
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
-from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 
+from ..errors import OptionError
 from .cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -37,18 +37,30 @@ def _if_known(**options: bool) -> dict[str, bool]:
     return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
 
 
-class _LeanCompiler(Compiler):  # type: ignore[misc]
-    """It optimises each module once. numba would first optimise every function on its own."""
+def _lean_pipeline() -> dict[str, Any]:
+    """The option for a compiler that optimises each module once, if this numba allows it.
 
-    def define_pipelines(self) -> Any:
-        with suppress(AttributeError):
-            codegen = self.state.targetctx.codegen()
-            layout = codegen._data_layout
-            library = codegen.create_library("kernel")
-            library.enable_object_caching()
-            library._optimize_functions = lambda module: setattr(module, "data_layout", layout)
-            self.state.library = library
-        return super().define_pipelines()
+    numba would first optimise every function on its own.
+    """
+    try:
+        from numba.core.compiler import Compiler
+
+        class LeanCompiler(Compiler):  # type: ignore[misc]
+            def define_pipelines(self) -> Any:
+                with suppress(Exception):
+                    codegen = self.state.targetctx.codegen()
+                    layout = codegen._data_layout
+                    library = codegen.create_library("kernel")
+                    library.enable_object_caching()
+                    library._optimize_functions = lambda module, *_, **__: setattr(
+                        module, "data_layout", layout
+                    )
+                    self.state.library = library
+                return super().define_pipelines()
+
+    except (ImportError, TypeError):
+        return {}
+    return {"pipeline_class": LeanCompiler}
 
 
 _OPTIONS: dict[str, Any] = {
@@ -58,8 +70,8 @@ _OPTIONS: dict[str, Any] = {
     # Threads would contend for the reference counts of shared arrays. Wrappers take compile time.
     **_if_known(_nrt=False, no_cfunc_wrapper=True),
 }
-_INNER_OPTIONS: dict[str, Any] = _OPTIONS | _if_known(no_cpython_wrapper=True)
-_INNER_OPTIONS["pipeline_class"] = _LeanCompiler
+_KERNEL_OPTIONS = _OPTIONS | _lean_pipeline()
+_INNER_OPTIONS: dict[str, Any] = _KERNEL_OPTIONS | _if_known(no_cpython_wrapper=True)
 
 
 _caches: dict[str, KernelCache] = {}
@@ -68,11 +80,17 @@ _caches: dict[str, KernelCache] = {}
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use, and cache it on disk if possible."""
     name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
-    dispatcher: Any = numba.njit(pipeline_class=_LeanCompiler, **_OPTIONS)(function)
-    _caches[name] = KernelCache(name)
-    if hasattr(dispatcher, "_cache"):
-        dispatcher._cache = _caches[name]
+    dispatcher: Any = numba.njit(**_KERNEL_OPTIONS)(function)
+    if dispatcher is function:
+        return cast(Function, _refuse)
+    _caches[name] = KernelCache(name, getattr(dispatcher, "_cache", None))
+    dispatcher._cache = _caches[name]
     return cast(Function, dispatcher)
+
+
+def _refuse(*_: object) -> NoReturn:
+    """Kernels hold LLVM instructions, and in plain Python a run would take days."""
+    raise OptionError("the solver only runs compiled, so NUMBA_DISABLE_JIT must be unset or 0")
 
 
 def all_caches() -> dict[str, KernelCache]:

@@ -21,6 +21,11 @@ _SHARES = (
     [["submaps", "positions"], ["pairs", "baselines"]],
     [["submaps"], ["pairs", "baselines"], ["positions"]],
 )
+# A helper's standard input closes when this process ends, even by a signal that it cannot handle.
+_END_WITH_PARENT = (
+    "import os, threading; "
+    "threading.Thread(target=lambda: (os.read(0, 1), os._exit(1)), daemon=True).start(); "
+)
 # The helper imports from where this process does.
 _PROGRAM = (
     "import sys; sys.path[:] = sys.argv[2:]; "
@@ -34,7 +39,7 @@ def compiling_ahead(options: Options, stop_after: Stage) -> Iterator[None]:
     missing = _missing_parts(options, stop_after)
     num_threads = num_cores() if options.num_threads < 0 else min(options.num_threads, num_cores())
     with ExitStack() as helpers:
-        if missing and num_threads > 1 and has_interpreter() and cache.can_store():
+        if missing and num_threads > 1 and has_interpreter() and not cache.obstacle():
             for share in _SHARES[: num_threads - 1][-1]:
                 if names := [name for name in share if name in missing]:
                     with suppress(OSError):
@@ -55,10 +60,18 @@ def _missing_parts(options: Options, stop_after: Stage) -> set[str]:
 
 @contextmanager
 def _helper(names: list[str]) -> Iterator[None]:
-    command = [sys.executable, "-c", _PROGRAM, " ".join(names), *map(str, sys.path)]
+    command = [
+        sys.executable,
+        "-c",
+        _END_WITH_PARENT + _PROGRAM,
+        " ".join(names),
+        *map(str, sys.path),
+    ]
     nothing = subprocess.DEVNULL
     kernels = [kernel for name in names for kernel in PARTS[name].kernels]
-    with subprocess.Popen(command, stdin=nothing, stdout=nothing, stderr=nothing) as process:
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=nothing, stderr=nothing
+    ) as process:
         cache.expected.update(dict.fromkeys(kernels, lambda: process.poll() is None))
         try:
             yield

@@ -32,9 +32,11 @@ class Job:
 
 @cache  # Once in a process, however many calls compile something.
 def _explain_delay() -> None:
-    message = "compiling for this machine, which takes up to a minute; later runs skip this"
     with bars_hidden():
-        logger.warning(message)
+        logger.warning(
+            "compiling for this machine, which takes about a minute on one core, and less on "
+            "several; later runs skip this"
+        )
 
 
 @contextmanager

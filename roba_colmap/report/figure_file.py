@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import OptionError
+from ..errors import OptionError, OutputError
 from ..io.folders import check_writable, replacing
 from ..io.photos import write_picture
 from ..support.progress import activity
@@ -58,8 +58,11 @@ def figure_at(path: Path) -> Iterator[Figure]:
         with matplotlib.rc_context(_SETTINGS):
             figure = Figure(dpi=100, layout="constrained")
             yield figure
-            with replacing(path.parent) as new:
-                _save(figure, new / path.name)
+            try:
+                with replacing(path.parent) as new:
+                    _save(figure, new / path.name)
+            except OutputError as error:  # Every command draws last.
+                raise OutputError(f"{error}; only the figure {path.name} is not written") from error
 
 
 def _save(figure: Figure, path: Path) -> None:

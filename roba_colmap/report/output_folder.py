@@ -104,6 +104,9 @@ def prepare(
 def _check_and_mend(output: Path, numbered: bool) -> None:
     check_writable(output, [REPORT_FILE])
     check_writable(output / "0" if numbered else output, MODEL_FILES)
+    for folder in output.glob("[1-9]*") if numbered else ():
+        if _is_number(folder.name) and holds_model(folder):  # It will be replaced or moved.
+            check_writable(folder, MODEL_FILES)
     if was_interrupted(output):
         with reserved(output):  # It may hold an input, which must be whole before it is read.
             pass

@@ -71,3 +71,10 @@ def test_it_names_a_kernel_that_it_missed_and_fails_if_it_cannot_store_one(monke
     assert main(["compile"]) == 0 and "may compile: new.kernel" in capsys.readouterr().err
     missed.failure = "no space"
     assert main(["compile"]) == 1 and "error: no space" in capsys.readouterr().err
+
+
+def test_it_fails_at_once_if_the_cache_cannot_be_written(tmp_path, monkeypatch, capsys):
+    (tmp_path / "file").touch()
+    monkeypatch.setattr("roba_colmap.kernels.cache.FOLDERS", [tmp_path / "file" / "cache"])
+    monkeypatch.delattr("roba_colmap.api.compile._run_jobs")
+    assert main(["compile"]) == 1 and "cannot store compiled code" in capsys.readouterr().err

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -9,6 +10,7 @@ import pytest
 from scenes import perturb, snapshot, sql, write
 
 import roba_colmap
+from roba_colmap.cli.commands import build_parser
 from roba_colmap.cli.main import main
 from roba_colmap.io.log import colmap_log
 
@@ -42,6 +44,22 @@ def test_refine_prints_a_summary_and_nothing_else(run, work):
 def test_colmaps_log_on_request(run):
     command = "refine --database_path database.db --output_path out --method colmap --verbose 1"
     assert "global_" in run(command)[2]
+
+
+def test_the_time_of_each_stage_on_request(run):
+    command = "refine --input_path model --output_path out --stop_after rotations --verbose"
+    brief, full = (re.findall(r"\d s\b.*", run(f"{command} {flag}")[1]) for flag in "01")
+    assert len(brief) == 1 and any(line.endswith(" s read") for line in full)
+
+
+@pytest.mark.parametrize(
+    "command", ["refine", "mapper", "check", "merge", "model_merger", "compare", "evaluate"]
+)
+def test_the_help_ends_with_an_example_that_parses(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    _, *words = capsys.readouterr().out.splitlines()[-1].split()
+    assert build_parser().parse_args(words).command == command
 
 
 def test_a_seed_repeats_the_model(run, work):

@@ -76,6 +76,11 @@ def call(monkeypatch, tmp_path, capsys):
         ("--Mapper.extract_colors off --image_path photos", {"image_path": None}, {}),
         ("--Mapper.image_list_path=a=b.txt", {"image_list_path": "a=b.txt"}, {}),
         ("--Mapper.constant_camera_list_path cameras.txt", {}, {"constant_camera_ids": (3, 5)}),
+        ("--Mapper.constant_rig_list_path cameras.txt", {}, {"constant_rig_ids": (3, 5)}),
+        ("--Mapper.constant_rig_list_path= --Mapper.constant_camera_list_path=", {}, {}),
+        ("--Mapper.max_runtime_seconds 0 --Mapper.snapshot_path= --project_path=", {}, {}),
+        ("--image_list_path= --input_path=", {"image_list_path": None}, {}),
+        ("--Mapper.image_list_path=", {"image_list_path": None}, {}),
         (
             "--Mapper.ba_refine_focal_length 0 --Mapper.ba_refine_principal_point 0 "
             "--Mapper.ba_refine_extra_params false --Mapper.min_num_matches 32",
@@ -163,7 +168,33 @@ def test_a_project_gives_the_flags_that_the_command_line_lacks(command, count, c
     options = Options(min_num_matches=count, random_seed=4)
     assert not arguments.pop("fix_existing_frames", False)
     assert arguments == {"project_path": "a.ini", "options": options}
-    assert warning.endswith(": 2 of the settings in a.ini\n") == (command != "global_mapper")
+    assert (": 2 of the settings in a.ini\n" in warning) == (command != "global_mapper")
+
+
+@pytest.mark.parametrize(
+    ("flags", "named"),
+    [
+        ("--Mapper.min_num_matches 9", "--Mapper.min_num_matches 9 (there 20)"),
+        ("--min_num_matches=9", "--min_num_matches 9 (there 20)"),
+        ("--image_path other", "--image_path other (there ./photos/)"),
+        ("--image_path photos --Mapper.fix_existing_images 0 --min_num_matches 20", ""),
+        ("--Mapper.init_num_trials 5 --num_threads 1", ""),
+    ],
+)
+def test_a_warning_names_what_overrules_the_project(flags, named, call):
+    Path("a.ini").write_text(f"image_path=./photos/\n{PROJECT}")
+    _, warnings = call("mapper", "--project_path", "a.ini", *flags.split())
+    assert warnings.partition("COLMAP would follow the file: ")[2].strip() == named
+
+
+def test_model_merger_takes_colmaps_general_flags(call, monkeypatch):
+    calls = []
+    monkeypatch.setattr("roba_colmap.api.merge.merge_two", lambda **given: calls.append(given))
+    Path("a.ini").write_text("input_path1=a\ninput_path2=b\n[Mapper]\nmax_num_models=2")
+    flags = "--project_path a.ini --output_path out --default_random_seed 3 --log_level 0"
+    assert main(["model_merger", *flags.split()]) == 0
+    paths = {"input_path1": "a", "input_path2": "b", "output_path": "out"}
+    assert calls == [paths | {"options": Options(random_seed=3)}]
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import os
 import shutil
 import sqlite3
+import struct
 import subprocess
 import sys
 from contextlib import closing
@@ -13,6 +14,7 @@ import pytest
 from scenes import difference_deg, refine, snapshot, sql
 
 from roba_colmap import InputError
+from roba_colmap.io.database import read_database
 from roba_colmap.io.records import LIMITS
 
 IDENTITY = np.eye(3).tobytes().hex()
@@ -151,6 +153,29 @@ def test_an_image_list(work):
     assert [image.status for image in partly.images].count("unconstrained") == 5
 
 
+def test_a_camera_model_stored_by_its_name(work):
+    params = np.array([600.0, 601.0, 320.0, 240.0])
+    sql(work / "database.db", "UPDATE cameras SET model = 'PINHOLE', params = ?", params.tobytes())
+    camera = read_database(work / "database.db", 15)[0].cameras[1]
+    assert camera.model_name == "PINHOLE" and np.array_equal(camera.params, params)
+
+
+def test_matches_that_count_from_one(work):
+    with closing(sqlite3.connect(work / "database.db")) as connection, connection:
+        connection.create_function("up", 1, lambda blob: (np.frombuffer(blob, "u4") + 1).tobytes())
+        connection.execute(f"{PAIRS} data = up(data)")
+    with pytest.raises(InputError, match="seem to count keypoints from 1"):
+        refine(work)
+
+
+@pytest.mark.parametrize("count", [1, 5])
+def test_a_binary_model_with_a_forks_camera(count, work):
+    cameras = [struct.pack("<IiQQ3d", i + 1, 11, 640, 480, 1, 320, 240) for i in range(count)]
+    (work / "model/cameras.bin").write_bytes(struct.pack("<Q", count) + b"".join(cameras))
+    with pytest.raises(InputError, match="a fork of COLMAP write it, whose model 11"):
+        refine(work, model="model")
+
+
 BAD = {
     "no table cameras": "DROP TABLE cameras",
     "no such column": "ALTER TABLE keypoints DROP COLUMN cols",
@@ -159,7 +184,7 @@ BAD = {
     "geometric_verifier": "INSERT INTO matches SELECT pair_id, rows, cols, data "
     "FROM two_view_geometries; DELETE FROM two_view_geometries",
     "no verified pair": f"{PAIRS} config = 1",
-    "out of range for 000003.jpg": "UPDATE keypoints SET rows = 5, "
+    "out of range for 000003.jpg.*extracted again": "UPDATE keypoints SET rows = 5, "
     "data = substr(data, 1, 20 * cols) WHERE image_id = 4",
     "do not fit": f"{PAIRS} rows = rows + 1",
     "past the limit": "UPDATE keypoints SET rows = 1 << 40",
@@ -167,6 +192,9 @@ BAD = {
     "focal length": "UPDATE cameras SET params = zeroblob(24)",
     "NaN": f"UPDATE cameras SET params = x'{np.array([500, np.nan, 1]).tobytes().hex()}'",
     "model 99 is unknown": "UPDATE cameras SET model = 99",
+    "model SPHERE is unknown.*a fork": "UPDATE cameras SET model = 'SPHERE'",
+    "id 11 and 3 parameters.*a fork of COLMAP": "UPDATE cameras SET model = 11",
+    "PINHOLE needs 4$": "UPDATE cameras SET model = 1",
     "impossible size": "UPDATE cameras SET width = 'wide'",
     "camera 5, which is missing": "UPDATE images SET camera_id = 5",
 }

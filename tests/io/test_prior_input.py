@@ -20,6 +20,7 @@ from scenes import make_scene, save, sql
 
 import roba_colmap
 from roba_colmap import InputError, OptionError, Options
+from roba_colmap.io.database import read_database
 
 SCENE = outdoors(make_scene("ring", 12))
 DEGREES = as_wgs84(noisy(SCENE.centres, 0.2))
@@ -58,6 +59,26 @@ def test_the_oldest_priors_name_no_system(in_degrees, folder):
     report = map_with_priors(folder)
     assert warned(report, "taken as latitude" if in_degrees else "taken as Cartesian")
     assert report.num_position_priors == 10 and report.georeference.residual_m.max < 1
+
+
+def old_priors(path):
+    return np.array([image.position.xyz for image in read_database(path, 15)[0].images.values()])
+
+
+@pytest.mark.parametrize("kind", ["pose", "position", "gps", "inverse rotation"])
+def test_the_oldest_priors_with_a_rotation(kind, folder):
+    """Only in a whole pose is `prior_t` no position."""
+    path = folder / "database.db"
+    columns = [f"prior_{name}" for name in ("qx", "qy", "qz", "qw", "tx", "ty", "tz")]
+    sql(path, "DROP TABLE pose_priors")
+    for column in columns:
+        sql(path, f"ALTER TABLE images ADD COLUMN {column} REAL")
+    expected = DEGREES if kind == "gps" else SCENE.centres
+    for i, (rotation, xyz) in enumerate(zip(SCENE.cam_from_world, expected, strict=True), 1):
+        quaternion = pycolmap.Rotation3d(rotation.T if "inverse" in kind else rotation).quat
+        values = np.r_[quaternion, -rotation @ xyz if kind == "pose" else xyz].tolist()
+        sql(path, f"UPDATE images SET {'=?, '.join(columns)}=? WHERE image_id={i}", *values)
+    assert np.allclose(old_priors(path), expected, rtol=0, atol=1e-9)
 
 
 def test_an_open_database(folder):

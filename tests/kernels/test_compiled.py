@@ -17,7 +17,17 @@ with compiling(lambda: print("compiling")):
     count_matches(0, 2, np.array([[0, 3], [3, 4]]), np.array([1, 0, 1, 1], bool), out)
 assert out.tolist() == [2, 1] and zlib.compressobj is compressobj and gc.isenabled()
 """
+OTHER_CACHE_CALLS = """
+import numba.core.dispatcher as module
+def compile(self, signature, real=module.Dispatcher.compile):
+    self._cache.flush()
+    assert self._cache.load_overload(signature=signature) is None
+    return real(self, signature)
+module.Dispatcher.compile = compile
+del numba.core.compiler.Compiler
+"""
 CHANGES = {
+    "compiler moved and cache used otherwise": (OTHER_CACHE_CALLS, True),
     "no way to store": ("del numba.core.compiler.CompileResult._reduce", False),
     "options moved": ("del numba.core.cpu.CPUTargetOptions", True),
     "options renamed": ("del numba.core.cpu.CPUTargetOptions.__mro__[1].no_cfunc_wrapper", True),
@@ -59,6 +69,19 @@ def test_kernels_run_when_numbas_internals_change(name, tmp_path):
     run(tmp_path, change)
     assert bool(files(tmp_path)) == cached
     assert run(tmp_path, change)[0] != cached
+
+
+def test_without_the_compiler_a_run_is_refused(work):
+    command = ["refine", "--input_path=model", "--output_path=out"]
+    result = subprocess.run(
+        [sys.executable, "-m", "roba_colmap", *command],
+        cwd=work,
+        env=os.environ | {"NUMBA_DISABLE_JIT": "1"},
+        capture_output=True,
+        text=True,
+    )
+    assert (result.returncode, result.stderr.count("\n")) == (2, 1)
+    assert "NUMBA_DISABLE_JIT must be unset" in result.stderr
 
 
 def test_a_damaged_file_is_replaced(tmp_path):

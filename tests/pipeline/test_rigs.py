@@ -119,3 +119,17 @@ def test_only_one_camera_of_a_rig_is_listed(first, known, method, tmp_path):
     )
     assert report.models[0].num_images == 12 and report.reprojection_error_px.after < 1.0
     assert "cuts frames" in report.warnings[0]
+
+
+@pytest.mark.parametrize(("rig_id", "is_held"), [(1, True), (2, False)])
+def test_a_constant_rig_keeps_its_mounts(rig_id, is_held, tmp_path):
+    rig_scene(tmp_path, known=True)
+    report = refine(
+        tmp_path,
+        stop_after="bundle_adjustment",
+        refine_sensor_from_rig=True,
+        constant_rig_ids=[rig_id],
+    )
+    change = np.abs(cam2_from_rig(tmp_path / "out").matrix() - CAM2_FROM_RIG.matrix()).max()
+    assert (change < 1e-12) == is_held
+    assert ("these constant rigs are not in the input: 2" in report.warnings) != is_held
