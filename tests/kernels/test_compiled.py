@@ -24,6 +24,7 @@ def compile(self, signature, real=module.Dispatcher.compile):
     assert self._cache.load_overload(signature=signature) is None
     return real(self, signature)
 module.Dispatcher.compile = compile
+import numba.core.ccallback  # It would miss the name too.
 del numba.core.compiler.Compiler
 """
 CHANGES = {
