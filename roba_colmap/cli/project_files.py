@@ -1,6 +1,8 @@
 """The text files that COLMAP's flags name."""
 
+import codecs
 import os
+import sys
 from collections import defaultdict
 from difflib import get_close_matches
 from pathlib import Path
@@ -22,7 +24,7 @@ def read_project(path: str, command: str) -> list[str]:
             section = f"{line[1:-1].strip()}."
         elif line and not (key and equals):
             raise InputError(f"{path}: line {number} is neither [section] nor name=value")
-        elif value:
+        elif value := _unquoted(value):
             name = f"{section}{key}"
             flags[name.rpartition(".")[0]].append(f"--{name}={value}")
     if command == "model_merger":
@@ -36,6 +38,10 @@ def read_project(path: str, command: str) -> list[str]:
     return flags[""] + (flags[own] or flags[other])
 
 
+def _unquoted(value: str) -> str:
+    return value[1:-1] if value[:1] in "'\"" and value[:1] == value[-1:] else value
+
+
 def read_ids(path: str) -> list[str]:
     ids = " ".join(_lines(path)).split()
     for word in ids:
@@ -46,9 +52,11 @@ def read_ids(path: str) -> list[str]:
 
 def _lines(path: str) -> list[str]:
     try:
-        text = Path(os.path.expanduser(path)).read_text("utf-8-sig", "surrogateescape")
+        data = Path(os.path.expanduser(path)).read_bytes().removeprefix(codecs.BOM_UTF8)
     except OSError as error:
         raise InputError(f"{path}: cannot read it: {error.strerror}") from error
-    if "\0" in text:
+    if b"\0" in data:
         raise InputError(f"{path}: not a text file in UTF-8")
-    return text.split("\n")
+    # To COLMAP the paths in it are bytes, and must name the same files in any locale.
+    encoding = sys.getfilesystemencoding()
+    return [line.decode(encoding, "surrogateescape") for line in data.splitlines()]

@@ -187,6 +187,12 @@ def test_a_warning_names_what_overrules_the_project(flags, named, call):
     assert warnings.partition("COLMAP would follow the file: ")[2].strip() == named
 
 
+def test_a_project_as_people_save_it(call):
+    text = '\ufeffdatabase_path = "db"\routput_path=\'out\'\r\n[Mapper]\rimage_list_path=""'
+    Path("a.ini").write_bytes(text.encode())
+    assert call("mapper", "--project_path=a.ini")[0].keys() == {"project_path", "options"}
+
+
 def test_model_merger_takes_colmaps_general_flags(call, monkeypatch):
     calls = []
     monkeypatch.setattr("roba_colmap.api.merge.merge_two", lambda **given: calls.append(given))

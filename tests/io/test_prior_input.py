@@ -97,9 +97,10 @@ def test_single_bad_priors_are_named_and_left_out(folder):
     set_priors(folder, priors, WGS84, covariance=np.diag([1.0, 1.0, 0.0]))
     sql(folder / "database.db", "UPDATE pose_priors SET position = x'01' WHERE corr_data_id = 4")
     report = map_with_priors(folder)
-    check(report, 8)
+    check(report, 9)
+    assert warned(report, "only the horizontal positions of 000001.jpg")
     assert warned(report, "no fix, so these priors are left out: 000000.jpg")
-    assert warned(report, "NaN or damaged, and left out: 000001.jpg, 000003.jpg")
+    assert warned(report, "NaN or damaged, and left out: 000003.jpg")
     assert warned(report, "out of range for 000002.jpg") and warned(report, "is singular")
     assert not map_with_priors(folder, use_prior_position=False).warnings
 
