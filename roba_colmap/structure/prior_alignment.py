@@ -85,10 +85,8 @@ class PriorAlignment:
 
     @cached_property
     def residuals_m(self) -> np.ndarray:
-        """(images, 3), or NaN. A height that was not measured has none."""
-        residuals_m = self.model.centres - self.positions.xyz
-        residuals_m[~self.positions.has_height, 2] *= 0.0
-        return residuals_m
+        """(images, 3), or NaN."""
+        return self.model.centres - self.positions.xyz
 
     @cached_property
     def has_scale(self) -> np.ndarray:

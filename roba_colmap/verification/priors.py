@@ -33,7 +33,9 @@ def check_priors(
     doubtful = are_doubtful(diagnostics.doubts, graph.num_images)
     residuals_m = np.full(graph.num_images, np.nan)
     for number, (model, each) in enumerate(zip(models, aligned, strict=True)):
-        distances_m = np.linalg.norm(model.centres - priors.positions.xyz, axis=1)
+        offsets_m = model.centres - priors.positions.xyz
+        offsets_m[~priors.positions.has_height, 2] = 0.0
+        distances_m = np.linalg.norm(offsets_m, axis=1)
         residuals_m[model.registered] = distances_m[model.registered]
         subject = "the model" if len(models) == 1 else f"model {number}"
         _warn_of_frame(each, subject, priors.z_is_up)

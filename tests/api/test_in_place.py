@@ -31,7 +31,14 @@ def test_nor_does_it_replace_a_model_without_tracks(stop_after, work, tmp_path):
     other = save(make_scene("ring", 4), tmp_path / "other") / "database.db"
     before = snapshot(work)
     with pytest.raises(OutputError, match="of its 4 matched rotations contradict"):
-        refine(work, database=other, model="reference", output="reference", stop_after=stop_after)
+        refine(
+            work,
+            database=other,
+            model="reference",
+            output="reference",
+            stop_after=stop_after,
+            reference_path=None,
+        )
     assert snapshot(work) == before
 
 

@@ -208,7 +208,7 @@ def flags_of(names_by_prefix):
 IDLE_FLAGS = flags_of(
     {
         "--.": "structure_less_registration_fallback structure_less_registration_only "
-        "max_reg_trials max_model_overlap constant_rig_list_path local_ba_min_tri_angle "
+        "max_reg_trials max_model_overlap local_ba_min_tri_angle "
         "min_focal_length_ratio max_focal_length_ratio max_extra_param decompose_relative_pose "
         "skip_retriangulation keep_max_num_tracks max_angular_reproj_error_deg "
         "max_normalized_reproj_error min_tri_angle_deg",
