@@ -20,6 +20,7 @@ from scenes import make_scene, save, sql
 
 import roba_colmap
 from roba_colmap import InputError, OptionError, Options
+from roba_colmap.io.database import read_database
 
 SCENE = outdoors(make_scene("ring", 12))
 DEGREES = as_wgs84(noisy(SCENE.centres, 0.2))
@@ -60,6 +61,26 @@ def test_the_oldest_priors_name_no_system(in_degrees, folder):
     assert report.num_position_priors == 10 and report.georeference.residual_m.max < 1
 
 
+def old_priors(path):
+    return np.array([image.position.xyz for image in read_database(path, 15)[0].images.values()])
+
+
+@pytest.mark.parametrize("kind", ["pose", "position", "gps", "inverse rotation"])
+def test_the_oldest_priors_with_a_rotation(kind, folder):
+    """Only in a whole pose is `prior_t` no position."""
+    path = folder / "database.db"
+    columns = [f"prior_{name}" for name in ("qx", "qy", "qz", "qw", "tx", "ty", "tz")]
+    sql(path, "DROP TABLE pose_priors")
+    for column in columns:
+        sql(path, f"ALTER TABLE images ADD COLUMN {column} REAL")
+    expected = DEGREES if kind == "gps" else SCENE.centres
+    for i, (rotation, xyz) in enumerate(zip(SCENE.cam_from_world, expected, strict=True), 1):
+        quaternion = pycolmap.Rotation3d(rotation.T if "inverse" in kind else rotation).quat
+        values = np.r_[quaternion, -rotation @ xyz if kind == "pose" else xyz].tolist()
+        sql(path, f"UPDATE images SET {'=?, '.join(columns)}=? WHERE image_id={i}", *values)
+    assert np.allclose(old_priors(path), expected, rtol=0, atol=1e-9)
+
+
 def test_an_open_database(folder):
     with closing(pycolmap.Database.open(folder / "database.db")) as database:
         options = Options(use_prior_position=True)
@@ -76,9 +97,10 @@ def test_single_bad_priors_are_named_and_left_out(folder):
     set_priors(folder, priors, WGS84, covariance=np.diag([1.0, 1.0, 0.0]))
     sql(folder / "database.db", "UPDATE pose_priors SET position = x'01' WHERE corr_data_id = 4")
     report = map_with_priors(folder)
-    check(report, 8)
+    check(report, 9)
+    assert warned(report, "only the horizontal positions of 000001.jpg")
     assert warned(report, "no fix, so these priors are left out: 000000.jpg")
-    assert warned(report, "NaN or damaged, and left out: 000001.jpg, 000003.jpg")
+    assert warned(report, "NaN or damaged, and left out: 000003.jpg")
     assert warned(report, "out of range for 000002.jpg") and warned(report, "is singular")
     assert not map_with_priors(folder, use_prior_position=False).warnings
 
