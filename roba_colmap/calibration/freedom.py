@@ -28,7 +28,7 @@ def with_freedom(
     may_change &= ~np.outer(cameras_on(constant_mounts), MOUNT)
     if constraints.hold is Hold.FIXED:  # Its poses only fit the cameras that they were found with.
         may_change &= is_new[:, None]
-    forced = may_change & _where(options, True)
+    forced = may_change & (_where(options, True) | (automatic & constraints.freed))
     refinable = forced | (may_change & automatic)
     holds_a_part = _where(options, False)[LENS].any()
     replaceable = is_new & refinable[:, 0] & (not holds_a_part)

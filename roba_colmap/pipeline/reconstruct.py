@@ -41,7 +41,7 @@ def reconstruct(
     if constraints.given is None and job.options.method == "robust":
         return best_of_tries(
             problem,
-            lambda each: solve(each.graph, each.declared, constraints, job, source),
+            lambda each: solve(each.graph, each.declared, each.constraints, job, source),
             verify,
         )
     opinion = form_opinion(problem)

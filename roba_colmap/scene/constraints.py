@@ -46,6 +46,7 @@ class Constraints:
     given_cameras: np.ndarray | bool = False
     constant_cameras: np.ndarray | bool = False
     constant_rigs: tuple[int, ...] = ()  # As in `Rigs.rig_of_mount`: their given mounts stay.
+    freed: np.ndarray | bool = False  # (8,) bool: a second try forces these, if the options allow.
     gravity: np.ndarray | None = None  # (images, 3) unit vectors down, in the camera; or NaN.
     priors: Priors | None = None
     joining_priors: Priors | None = None  # These only place what no pair joins.

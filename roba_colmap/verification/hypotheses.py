@@ -9,6 +9,7 @@ from ..matches.duplicate_structure.agreement import MAX_MISS_RAD, median_misses
 from ..rotations.averaging import close_loops
 from ..rotations.initialization import relative_poses
 from ..scene.diagnostics import Result
+from ..scene.lenses import MOUNT, PRINCIPAL_POINT
 from ..scene.observations import points_of_keypoints
 from ..scene.view_graph import MIN_THICK_MATCHES
 from .case import Problem
@@ -115,4 +116,17 @@ def with_closed_loops(first: Try, solve: Solver) -> Try | None:
     cam1_from_cam2 = relative_poses(closing).cam1_from_cam2[:, 0]
     start = close_loops(graph, diagnostics.refined_cam_from_world, closing, cam1_from_cam2)
     declared = replace(problem.declared, rig_from_world=start)
-    return Try.of(problem._replace(declared=declared), solve)
+    return _freeing(PRINCIPAL_POINT, problem._replace(declared=declared), solve)
+
+
+def with_free_mounts(first: Try, solve: Solver) -> Try | None:
+    """Self-calibration only turns them, and only if the pairs show a clear gain."""
+    lenses = first.result.graph.lenses
+    if not np.any(lenses.refinable & ~lenses.forced & MOUNT):
+        return None
+    return _freeing(MOUNT, first.problem, solve)
+
+
+def _freeing(parameters: np.ndarray, problem: Problem, solve: Solver) -> Try:
+    constraints = replace(problem.constraints, freed=problem.constraints.freed | parameters)
+    return Try.of(problem._replace(constraints=constraints), solve)
