@@ -15,7 +15,7 @@ Value = TypeVar("Value")
 ImageStatus = Literal["ok", "weak", "contradicts", "unconstrained", "unmatched", "unpositioned"]
 PairRejection = Literal["static", "contradicted", "unconfirmed", "distant", "inconsistent"]
 ChangeKind = Literal["lens", "mount", "principal_point", "zoom", "lens_model"]
-ChangeEvidence = Literal["held_out", "significant", "option"]
+ChangeEvidence = Literal["held_out", "significant", "option", "second_try"]
 CameraStatus = Literal["refined", "not_demanded", "undetermined", "unsupported", "held"]
 
 _IMAGE_NOTES: dict[ImageStatus, str] = {

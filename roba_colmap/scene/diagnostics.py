@@ -19,7 +19,7 @@ _MIN_WEAK_DEG = 0.05
 ALWAYS_WEAK_DEG = 2.0
 
 Fault = Literal["lens", "mount", "principal_point", "zoom", "lens_model"]
-Evidence = Literal["held_out", "significant", "option"]
+Evidence = Literal["held_out", "significant", "option", "second_try"]
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from ..matches.duplicate_structure.agreement import MAX_MISS_RAD, median_misses
 from ..rotations.averaging import close_loops
 from ..rotations.initialization import relative_poses
-from ..scene.diagnostics import Result
+from ..scene.diagnostics import Fault, Finding
 from ..scene.lenses import MOUNT, PRINCIPAL_POINT
 from ..scene.observations import points_of_keypoints
 from ..scene.view_graph import MIN_THICK_MATCHES
@@ -42,11 +42,13 @@ def from_other_focal_lengths(first: Try, solve: Solver) -> Try | None:
             best = other
         elif restart:
             break
-    return (
-        None
-        if best is first
-        else best._replace(result=_with_findings_of(first.result, best.result))
-    )
+    if best is first:
+        return None
+    # A start from good focal lengths need not change them, but the report must say what did.
+    earlier, findings = (each.result.diagnostics.findings for each in (first, best))
+    if not any(each.fault == "lens" for each in findings):
+        findings = *(each for each in earlier if each.fault == "lens"), *findings
+    return _with_findings(best, *findings)
 
 
 def _with_focal_lengths(problem: Problem, focal_px: np.ndarray) -> Problem | None:
@@ -63,14 +65,6 @@ def _with_focal_lengths(problem: Problem, focal_px: np.ndarray) -> Problem | Non
         graph=problem.graph.with_cameras(cameras),
         declared=replace(problem.declared, cameras=cameras),
     )
-
-
-def _with_findings_of(first: Result, restarted: Result) -> Result:
-    """A start from good focal lengths need not change them, but the report must say what did."""
-    findings = restarted.diagnostics.findings
-    if not any(each.fault == "lens" for each in findings):
-        findings = *(each for each in first.diagnostics.findings if each.fault == "lens"), *findings
-    return restarted._replace(diagnostics=replace(restarted.diagnostics, findings=findings))
 
 
 def with_strong_pairs(first: Try, solve: Solver) -> Try | None:
@@ -106,7 +100,10 @@ def without_refuted_join(first: Try, solve: Solver) -> Try | None:
 
 
 def with_closed_loops(first: Try, solve: Solver) -> Try | None:
-    """The robust losses tear a loop at its weakest pairs, if its errors add up to too much."""
+    """A loop tears at its weakest pairs if its errors add up, as from a wrong principal point.
+
+    On a ring around an object, nothing but the closed loop shows that fault.
+    """
     problem, (graph, _, diagnostics), _ = first
     torn = problem.graph.are_among(graph.rejected("inconsistent"))
     torn &= problem.graph.num_matches >= MIN_THICK_MATCHES
@@ -116,7 +113,7 @@ def with_closed_loops(first: Try, solve: Solver) -> Try | None:
     cam1_from_cam2 = relative_poses(closing).cam1_from_cam2[:, 0]
     start = close_loops(graph, diagnostics.refined_cam_from_world, closing, cam1_from_cam2)
     declared = replace(problem.declared, rig_from_world=start)
-    return _freeing(PRINCIPAL_POINT, problem._replace(declared=declared), solve)
+    return _freeing("principal_point", PRINCIPAL_POINT, problem._replace(declared=declared), solve)
 
 
 def with_free_mounts(first: Try, solve: Solver) -> Try | None:
@@ -124,9 +121,18 @@ def with_free_mounts(first: Try, solve: Solver) -> Try | None:
     lenses = first.result.graph.lenses
     if not np.any(lenses.refinable & ~lenses.forced & MOUNT):
         return None
-    return _freeing(MOUNT, first.problem, solve)
+    return _freeing("mount", MOUNT, first.problem, solve)
 
 
-def _freeing(parameters: np.ndarray, problem: Problem, solve: Solver) -> Try:
+def _freeing(fault: Fault, parameters: np.ndarray, problem: Problem, solve: Solver) -> Try:
     constraints = replace(problem.constraints, freed=problem.constraints.freed | parameters)
-    return Try.of(problem._replace(constraints=constraints), solve)
+    found = Try.of(problem._replace(constraints=constraints), solve)
+    findings = found.result.diagnostics.findings
+    return _with_findings(
+        found, *(replace(f, evidence="second_try") if f.fault == fault else f for f in findings)
+    )
+
+
+def _with_findings(found: Try, *findings: Finding) -> Try:
+    diagnostics = replace(found.result.diagnostics, findings=findings)
+    return found._replace(result=found.result._replace(diagnostics=diagnostics))

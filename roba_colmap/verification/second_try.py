@@ -15,8 +15,14 @@ from .hypotheses import (
 )
 from .tries import Solver, Try, Verifier
 
-# A wrong lens can pass for a fold, so it goes first. Splitting a model is the last resort.
-_HYPOTHESES = (from_other_focal_lengths, with_free_mounts, with_closed_loops, with_strong_pairs, without_refuted_join)
+# Wrong cameras can pass for a fold, so they go first. Splitting a model is the last resort.
+_HYPOTHESES = (
+    with_closed_loops,
+    from_other_focal_lengths,
+    with_free_mounts,
+    with_strong_pairs,
+    without_refuted_join,
+)
 
 
 def best_of_tries(problem: Problem, solve: Solver, verify: Verifier) -> Result:

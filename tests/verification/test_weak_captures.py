@@ -1,13 +1,15 @@
-"""The verdicts of `mapper` on real captures."""
+"""What `mapper` makes of weak captures, and its verdicts on them."""
+
+from unittest import mock
 
 import numpy as np
 import pytest
+from scenes import make_scene, save
 
 from benchmarks.captures.capture_files import read_capture, write_capture
-from benchmarks.captures.judge import Outcome, judge
+from benchmarks.captures.judge import Outcome, count_images, judge
 from benchmarks.captures.subsets import shuffle
-from roba_colmap import mapper
-from roba_colmap.evaluation.alignment import aligned_errors_deg
+from roba_colmap import compare, mapper
 from roba_colmap.io.conversion import read_reconstruction
 
 
@@ -15,38 +17,122 @@ def map_case(folder, output):
     return mapper(database_path=folder / "database.db", output_path=output)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "camera-per-image",
-        pytest.param("second-camera", marks=pytest.mark.slow),
-        pytest.param("thin-walk", marks=pytest.mark.slow),
-    ],
-)
-def test_the_wrong_images_of_a_weak_capture_are_doubtful(name, data, tmp_path):
-    """Rounding decides which wrong model comes out, and so which reason gives it away."""
-    report = map_case(data / "cases" / name, tmp_path)
-    reference = read_reconstruction(data / "cases" / name / "reference")
-    doubts = {image.name: image.reason for image in report.images if image.doubtful}
-    wrong = set()
-    for entry in report.models:
-        model = read_reconstruction(tmp_path / entry.folder)
-        truth = reference.cam_from_world[[reference.names.index(each) for each in model.names]]
-        wrong.update(model.names_of(aligned_errors_deg(model.cam_from_world, truth) > 3.0))
-    assert wrong and wrong <= doubts.keys()
-    assert "not sound" in str(report).splitlines()[-1]
+def focal_lengths_px(report):
+    return sorted({round(camera.params.after[0], 6) for camera in report.cameras})
 
 
-def test_a_corridor_that_lies_on_its_twin_is_doubtful(data, tmp_path):
-    case = data / "cases" / "twin-corridors"
+def assert_right(report, case, output):
+    assert judge(output, case / "reference").outcome is Outcome.RIGHT
+    assert report.is_sound and all(image.model is not None for image in report.images)
+
+
+def test_frames_with_a_guessed_camera_each_share_one_and_keep_their_ids(data, tmp_path):
+    case = data / "cases" / "camera-per-image"
     report = map_case(case, tmp_path)
-    first, second = (
-        set(read_reconstruction(case / each).names) for each in ("reference", "reference-second")
-    )
-    images = [image for image in report.images if image.model is not None]
-    assert not any(image.doubtful for image in images if image.name in first)
-    reasons = [image.reason for image in images if image.name in second]
-    assert len(reasons) > 30 and all("are not matched" in reason for reason in reasons)
+    assert_right(report, case, tmp_path)
+    assert len(report.cameras) == 29
+    assert focal_lengths_px(report) == [pytest.approx(738, rel=0.02)]
+
+
+def test_a_second_try_finds_the_focal_lengths_of_a_forward_walk(data, tmp_path):
+    case = data / "cases" / "second-camera"
+    report = map_case(case, tmp_path)
+    assert judge(tmp_path, case / "reference").outcome is Outcome.RIGHT
+    assert focal_lengths_px(report) == pytest.approx([369, 738], rel=0.05)
+    assert "lens" in [change.kind for change in report.calibration_changes]
+
+
+def test_the_strongest_pairs_unfold_a_row_of_alike_houses(data, tmp_path):
+    case = data / "cases" / "street"
+    assert_right(map_case(case, tmp_path), case, tmp_path)
+
+
+def test_a_right_calibration_of_a_straight_drive_stays(data, tmp_path):
+    for camera in map_case(data / "cases" / "straight-stereo", tmp_path).cameras:
+        assert camera.params.after[:2] == pytest.approx([960, 960], rel=0.02)
+
+
+def test_a_surveyed_fisheye_stays_one_camera(data, tmp_path):
+    case = data / "cases" / "calibrated-fisheye"
+    assert len(map_case(case, tmp_path).cameras) == 1
+    assert compare(tmp_path / "0", case / "reference").mean_l1_deg < 0.07
+
+
+@pytest.mark.parametrize(
+    ("name", "focal_px"),
+    [("tripod-panorama", 1500), ("handheld-panorama", 1500), ("still-camera", 768)],
+)
+def test_no_baseline_gives_no_points(name, focal_px, data, tmp_path):
+    case = data / "cases" / name
+    report = map_case(case, tmp_path)
+    assert [model.num_points for model in report.models] == [0]
+    assert compare(tmp_path / "0", case / "reference").mean_l1_deg < 0.3
+    assert focal_lengths_px(report) == [pytest.approx(focal_px, rel=0.02)]
+
+
+@pytest.mark.slow
+def test_a_thin_walk_gets_a_lens_that_is_sold_and_names_its_wrong_images(data, tmp_path):
+    case = data / "cases" / "thin-walk"
+    report = map_case(case, tmp_path)
+    named = {image.name for image in report.images if image.doubtful}
+    counts = count_images(tmp_path, case / "reference", named)
+    assert counts["wrong"] == counts["wrong named"]
+    assert report.cameras[0].params.after[3] < 0.1
+
+
+@pytest.mark.slow
+def test_two_alike_corridors_are_two_models(data, tmp_path):
+    case = data / "cases" / "twin-corridors"
+    assert map_case(case, tmp_path).is_sound
+    for model, reference in (("0", "reference"), ("1", "reference-second")):
+        errors = compare(tmp_path / model, case / reference)
+        assert not errors.only_in_model1 and errors.mean_l1_deg < 0.5
+
+
+@pytest.mark.slow
+def test_a_ring_is_closed(data, tmp_path):
+    case = data / "cases" / "open-ring"
+    map_case(case, tmp_path)
+    centres = compare(tmp_path / "0", case / "reference").positions
+    assert centres.num_images == 32 and centres.max < 0.1 * centres.spread
+
+
+@pytest.mark.slow
+def test_free_mounts_confirm_more_of_a_fisheye_rig(data, tmp_path):
+    report = map_case(data / "cases" / "fisheye-rig", tmp_path)
+    assert [image.verdict for image in report.images].count("confirmed") >= 40
+
+
+@pytest.mark.slow
+def test_the_scale_survives_a_turn_on_the_spot(data, tmp_path):
+    map_case(data / "cases" / "turn-on-the-spot", tmp_path)
+    model = read_reconstruction(tmp_path / "0")
+    steps = np.linalg.norm(np.diff(model.centres[np.argsort(model.names)], axis=0), axis=1)
+    assert 1 / 1.5 < np.median(steps[40:52]) / np.median(steps[:15]) < 1.5
+
+
+def test_a_drive_stays_whole_and_keeps_its_speed_where_no_points_carry_the_scale(data, tmp_path):
+    report = map_case(data / "cases" / "long-drive", tmp_path)
+    assert [model.num_images for model in report.models] == [250]
+    assert any("from a steady speed" in text for text in report.warnings)
+    model = read_reconstruction(tmp_path / "0")
+    steps = np.linalg.norm(np.diff(model.centres[np.argsort(model.names)], axis=0), axis=1)
+    assert 1 / 1.3 < np.median(steps[180:190]) / np.median(steps[160:170]) < 1.3
+
+
+def test_an_image_that_false_pairs_outvote_is_registered_against_the_points(tmp_path):
+    scene = make_scene()
+    rng = np.random.default_rng(0)
+    for pair in scene.pairs:
+        if pair.image2 == 7 and pair.image1 < 5:
+            pair.matches[:, 1] = rng.permutation(pair.matches[:, 1])
+    scene.pairs[:] = [
+        pair._replace(matches=pair.matches[:20]) if pair.image2 == 7 and pair.image1 < 5 else pair
+        for pair in scene.pairs
+    ]
+    assert_right(map_case(save(scene, tmp_path), tmp_path / "out"), tmp_path, tmp_path / "out")
+    with mock.patch("roba_colmap.structure.resection.MIN_POSE_INLIERS", 10**6):
+        assert map_case(tmp_path, tmp_path / "without").models[0].num_images == 7
 
 
 def test_duplicate_structure_in_another_order_is_right_and_confirmed(data, tmp_path):
