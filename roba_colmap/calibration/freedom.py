@@ -37,7 +37,8 @@ def with_freedom(
         exists=exists,
         refinable=refinable,
         forced=forced,
-        replaceable=replaceable,
+        # Another kind of camera would absorb the fault that a second try looks for.
+        replaceable=replaceable & ~np.any(constraints.freed & PRINCIPAL_POINT),
         splittable=replaceable & cameras_on(model.rigs.is_alone),
     )
 

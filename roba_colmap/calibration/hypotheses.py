@@ -46,7 +46,7 @@ def shifted_principal_point(estimate: Estimate) -> CameraHypothesis:
 
 def zoom(estimate: Estimate) -> CameraHypothesis:
     graph = estimate.graph
-    cameras = graph.lenses.splittable & (graph.images_per_camera > 1)
+    cameras = graph.lenses.splittable & graph.lenses.replaceable & (graph.images_per_camera > 1)
     if estimate.submaps and estimate.sensitivity:  # With so many lenses, submaps take long.
         cameras &= estimate.sensitivity.zoom_gain >= _MIN_ZOOM_HINT
     return CameraHypothesis("zoom", _STRONG_GAIN, cameras, _split_by_image)
