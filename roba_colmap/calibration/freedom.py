@@ -24,9 +24,11 @@ def with_freedom(
     is_new = ~np.broadcast_to(constraints.given_cameras & is_trusted, len(lenses))
     automatic = _where(options, "auto") & is_new[:, None]
     may_change = exists & ~np.outer(constraints.constant_cameras, ~MOUNT)
+    constant_mounts = np.isin(model.rigs.rig_of_mount, constraints.constant_rigs)
+    may_change &= ~np.outer(cameras_on(constant_mounts), MOUNT)
     if constraints.hold is Hold.FIXED:  # Its poses only fit the cameras that they were found with.
         may_change &= is_new[:, None]
-    forced = may_change & _where(options, True)
+    forced = may_change & (_where(options, True) | (automatic & constraints.freed))
     refinable = forced | (may_change & automatic)
     holds_a_part = _where(options, False)[LENS].any()
     replaceable = is_new & refinable[:, 0] & (not holds_a_part)
@@ -35,7 +37,8 @@ def with_freedom(
         exists=exists,
         refinable=refinable,
         forced=forced,
-        replaceable=replaceable,
+        # Another kind of camera would absorb the fault that a second try looks for.
+        replaceable=replaceable & ~np.any(constraints.freed & PRINCIPAL_POINT),
         splittable=replaceable & cameras_on(model.rigs.is_alone),
     )
 

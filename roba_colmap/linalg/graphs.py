@@ -130,18 +130,19 @@ def band_order(
 
     Each set of cliques is (cliques + 1,) offsets into an array of nodes.
     """
-    edges = [
-        np.column_stack([np.repeat(nodes[offsets[:-1]], np.diff(offsets)), nodes])
-        for offsets, nodes in cliques
-    ]
-    links = adjacency(num_nodes, np.vstack(edges))
+    links = sparse.csr_array((num_nodes, num_nodes), dtype=bool)
+    for offsets, nodes in cliques:  # A node may come once for each observation, so save memory.
+        own = nodes.astype(np.int32, copy=False)
+        ends = np.repeat(own[offsets[:-1]], np.diff(offsets)), own
+        links += sparse.csr_array((np.ones(len(own), bool), ends), shape=links.shape)
     reordered = csgraph.reverse_cuthill_mckee((links + links.T).tocsr(), symmetric_mode=True)
 
     def span(place: np.ndarray) -> int:
         widest = 1  # A band always reaches the next node, so that it is told from a diagonal.
         for offsets, nodes in cliques:
-            last = np.maximum.reduceat(place[nodes], offsets[:-1])
-            first = np.minimum.reduceat(place[nodes], offsets[:-1])
+            places = place.astype(np.int32)[nodes]
+            last = np.maximum.reduceat(places, offsets[:-1])
+            first = np.minimum.reduceat(places, offsets[:-1])
             widest = max(widest, int((last - first).max(initial=0)))
         return widest + 1
 
