@@ -64,6 +64,7 @@ def check_stability(problem: Problem, result: Result, models: list[Reconstructio
         found = solved.models if solved else []
         others = [resampler.restored_poses(model, problem.has_centres) for model in found]
         runs.append(_compare_all(own, others))
+        del sample, solved, found  # They would stay in memory beside the next run.
         if np.all(runs[0].deviation[inside] <= MAX_AGREEING_DEVIATION / 2):
             break
 

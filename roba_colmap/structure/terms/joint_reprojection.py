@@ -54,7 +54,12 @@ class JointReprojectionTerm:
         return JointReprojectionTerm(
             model,
             Problem(
-                offsets, view, pixels.astype(float, copy=False), np.flatnonzero(is_used), unit, loss_scale_px
+                offsets,
+                view,
+                pixels.astype(float, copy=False),
+                np.flatnonzero(is_used),
+                unit,
+                loss_scale_px,
             ),
             Sparsity(offsets, view, model.frame_of_image, columns.compress(is_used, axis=1)),
             rays=model.points.xyz - model.centres[view[offsets[:-1]]],
