@@ -49,7 +49,10 @@ _MAX_POINT_STEPS = 8
 _MIN_POINT_GAIN = 1e-4  # Of its cost.
 _POINT_DAMPING = 1e-10  # Of the trace. It holds the depth of a point without parallax.
 _MIN_INVERSE_DISTANCE_SHARE = 0.2  # No step takes a point through infinity.
-_BEHIND_COST = 1e6  # A point that starts in front of a camera stays there.
+# An observation behind its camera has this cost, so that no step gains by hiding the points. While
+# a point alone moves, it has the second.
+_UNSEEN_COST = 50.0
+_FORBIDDEN_COST = 1e6
 
 
 class Cameras(NamedTuple):
@@ -227,24 +230,25 @@ def linearize_tracks(
         least = math.inf
         for attempt in range(_MAX_POINT_STEPS + 2):
             trial = _moved(ray, step)
-            cost = penalty = 0.0
+            cost = num_unseen = 0.0
             first = second = third = gradient = zero
             for i in range(begin, end):
                 sight = sights[i - begin]
                 own = _observe(problem, cameras, i, centre, trial, sight)
                 cost += max(own, 0.0)
-                penalty += _BEHIND_COST * (own < 0.0)
+                num_unseen += own < 0.0
                 for k in range(2):
                     slope = row(sight.by_point, k)
                     gradient = add_scaled(gradient, sight.residuals[k], slope)
                     first = add_scaled(first, slope[0], slope)
                     second = add_scaled(second, slope[1], slope)
                     third = add_scaled(third, slope[2], slope)
+            penalty = _FORBIDDEN_COST * num_unseen
             if cost + penalty > least and attempt <= _MAX_POINT_STEPS:
                 step = scale(0.25 if attempt < _MAX_POINT_STEPS else 0.0, step)
                 continue
             ray, least = trial, cost + penalty
-            points.costs[track] = cost / 2
+            points.costs[track] = cost / 2 + _UNSEEN_COST * num_unseen
             whitening = _whitening(first, second, third)
             pull = apply(whitening, gradient)
             if dot(pull, pull) <= _MIN_POINT_GAIN * cost + 1e-12 or attempt >= _MAX_POINT_STEPS:

@@ -170,7 +170,7 @@ def test_an_adjustment_that_ends_with_an_impossible_camera_is_not_kept(work, mon
         return SimpleNamespace(solve=lambda: summary)
 
     monkeypatch.setattr(pycolmap, "create_default_bundle_adjuster", with_a_mirrored_camera)
-    (warning,) = refine(work, stop_after="bundle_adjustment").warnings
+    (warning,) = refine(work, stop_after="bundle_adjustment", ba_solver="colmap").warnings
     assert "written unadjusted: camera 1 has an impossible focal length" in warning
     assert read_model(work / "out").cameras[1].mean_focal_length() > 0
 
@@ -183,7 +183,7 @@ def test_an_adjustment_that_fails_says_so_and_changes_nothing(work, monkeypatch)
         return create(settings, config, reconstruction)
 
     monkeypatch.setattr(pycolmap, "create_default_bundle_adjuster", with_a_broken_point)
-    (warning,) = refine(work, stop_after="bundle_adjustment").warnings
+    (warning,) = refine(work, stop_after="bundle_adjustment", ba_solver="colmap").warnings
     assert "failed, so it is written unadjusted" in warning
     assert np.allclose(read_model(work / "out").points.xyz, read_model(work / "model").points.xyz)
 

@@ -220,6 +220,15 @@ def test_the_limit_on_steps_holds_and_never_raises_the_cost():
     assert np.all(np.diff([huber_cost(start), *(huber_cost(each.model) for each in found)]) <= 0)
 
 
+def test_points_behind_their_cameras_are_no_gain():
+    model = make_model(noise_px=1.0)
+    parameters = parameters_of(model, freedom_of(model), turns_frames=True)
+    term = JointReprojectionTerm.of(model, parameters, 1.0)
+    hidden = replace(term, rays=-term.rays).linearize(parameters)
+    lost = replace(term, rays=np.nan * term.rays).linearize(parameters)
+    assert min(hidden.cost, lost.cost) > term.linearize(parameters).cost
+
+
 def test_the_number_of_threads_changes_nothing():
     model = make_model(noise_px=0.7, frames=30, points=800)
     found = []
