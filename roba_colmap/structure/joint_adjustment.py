@@ -55,7 +55,7 @@ def adjust_jointly(
     terms: list[Term] = [JointReprojectionTerm.of(seen, start, loss_scale_px)]
     if start[Intrinsics].free.any():
         lenses = replace(Lenses.of([camera.lens for camera in model.cameras]), forced=forced)
-        terms.append(PlausibleLensTerm(start[Intrinsics], lenses))
+        terms.append(PlausibleLensTerm(start[Intrinsics], lenses, model.estimated[:, 0]))
     if priors:
         terms.append(PositionPriorTerm(priors, model.rigs))
     settings = Settings(

@@ -9,7 +9,9 @@ from scenes import difference_deg, make_camera, make_scene, refine, save
 
 from roba_colmap import Options
 from roba_colmap.io.bundle_adjustment import Freedom, WeightedPriors, adjust_by_colmap
+from roba_colmap.io.camera import ColmapCamera
 from roba_colmap.io.conversion import reconstruction_of
+from roba_colmap.io.model_folder import read_model
 from roba_colmap.io.pycolmap_objects import from_reconstruction
 from roba_colmap.optim.layout import plan_layout
 from roba_colmap.optim.normal_equations import NormalEquations, multiply
@@ -159,7 +161,7 @@ def test_the_priors_are_zero_at_the_truth_and_have_the_gradients_of_their_costs(
     off = moved(parameters, 0.02)
     off[Intrinsics].values[:, 4] += 0.1
     for term in (
-        PlausibleLensTerm(parameters[Intrinsics], lenses),
+        PlausibleLensTerm(parameters[Intrinsics], lenses, np.array([False, True])),
         PositionPriorTerm(priors_of(model), model.rigs),
     ):
         assert term.linearize(parameters).cost < 1e-12
@@ -209,6 +211,18 @@ def test_the_prior_keeps_a_weakly_seen_lens_plausible_unless_it_is_forced():
         return max(pincushion / (2 * MAX_PINCUSHION), np.ptp(np.log(camera.params[:2])) / 0.005)
 
     assert oddity(forced=False) < 1 < oddity(forced=True)
+
+
+def test_the_prior_holds_a_declared_focal_length_on_a_straight_path(tmp_path):
+    save(make_scene("forward", 6, camera=make_camera("PINHOLE")), tmp_path)
+    refine(tmp_path, stop_after="triangulation", refine_intrinsics=False)
+    model = reconstruction_of(read_model(tmp_path / "out"))
+    model = replace(model, cameras=[ColmapCamera(make_camera("SIMPLE_PINHOLE"))])
+    held, free = (
+        adjusted(model, freedom_of(model), forced=forced).model.cameras[0].params[0]
+        for forced in (False, True)
+    )
+    assert abs(held - 600) < 30 < abs(free - 600)
 
 
 def test_the_limit_on_steps_holds_and_never_raises_the_cost():

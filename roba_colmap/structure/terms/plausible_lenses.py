@@ -1,4 +1,7 @@
-"""A prior from real lenses for bundle adjustment: little pincushion, and square pixels."""
+"""A prior from real lenses for bundle adjustment.
+
+They have little pincushion and square pixels, and about the focal length that was declared.
+"""
 
 from __future__ import annotations
 
@@ -14,21 +17,28 @@ from ..blocks import Intrinsics
 
 # The standard deviation of a change in the logarithm of the aspect ratio.
 _ASPECT_SIGMA = 0.001
+# The same for a focal length that self-calibration has left alone. Either it is about right, or the
+# matches cannot tell, as on a straight path, and then their noise would carry it off.
+_FOCAL_SIGMA = 0.03
 
 
 @dataclass(frozen=True)
 class PlausibleLensTerm:
     start: Intrinsics
     lenses: Lenses  # At the start. What they force is left to the images.
+    is_estimated: np.ndarray  # (cameras,) bool: self-calibration has refined its focal length.
 
     def linearize(self, parameters: Parameters) -> Linearization:
         values = parameters[Intrinsics].values
-        residuals = np.zeros((len(values), 2))
-        jacobians = np.zeros((len(values), 2, values.shape[1]))
+        residuals = np.zeros((len(values), 3))
+        jacobians = np.zeros((len(values), 3, values.shape[1]))
 
         growth = np.log(values[:, :2] / self.start.values[:, :2])
         residuals[:, 0] = (growth[:, 1] - growth[:, 0]) / _ASPECT_SIGMA
         jacobians[:, 0, 1] = 1 / _ASPECT_SIGMA
+
+        jacobians[:, 2, 0] = ~self.is_estimated / _FOCAL_SIGMA
+        residuals[:, 2] = jacobians[:, 2, 0] * growth[:, 0]
 
         params = self.lenses.params.copy()
         params[:, 0] *= np.exp(growth[:, 0])
@@ -36,7 +46,7 @@ class PlausibleLensTerm:
         excess = replace(self.lenses, params=params).excess_pincushion(self.lenses)
         residuals[:, 1], jacobians[:, 1, [0, 4, 5]] = excess
 
-        is_held = ~self.lenses.forced[:, :2]
+        is_held = ~self.lenses.forced[:, [0, 1, 0]]
         residuals *= is_held
         jacobians *= is_held[:, :, None]
         hessian_blocks = HessianBlocks(
