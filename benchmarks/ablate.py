@@ -110,7 +110,7 @@ HEURISTICS = {
         _always(None),
         "test_a_good_model_of_a_sparse_capture_survives_in_place",
     ),
-    "gravity gain": Switch("rotations.terms.gravity._GRAVITY_GAIN", 1.0),
+    "gravity gain": Switch("rotations.terms.gravity._DRIFT_GAIN", 1.0),
     # The weights of matches and pairs.
     "typical parallax": Switch("rotations.refinement._weighing_parallax", _unchanged),
     "pair weights": Switch("rotations.terms.pairs._PAIR_CUTOFF_RATIO", 1e6),
@@ -296,10 +296,16 @@ def _differ(first: float, second: float, floor: float) -> bool:
     return max(first, second) + floor > _MIN_RATIO * (min(first, second) + floor)
 
 
+def _without_verification() -> AbstractContextManager[Any]:
+    return mock.patch(
+        "roba_colmap.pipeline.reconstruct.best_of_tries", lambda problem, solve, _: solve(problem)
+    )
+
+
 def measure(capture: Path) -> Result:
-    """Run the mapper without bundle adjustment, which would hide small changes."""
+    """Run the mapper without bundle adjustment and second tries, which would hide changes."""
     options = roba_colmap.Options(num_threads=1, progress=False)
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, _without_verification():
         output = Path(folder)
         paths = {"database_path": capture / "database.db", "output_path": output}
         try:

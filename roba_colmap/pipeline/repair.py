@@ -124,6 +124,8 @@ def _repaired(
         start = problem.declared
         graph = opinion.without_false_pairs(problem.graph.with_cameras(start.cameras))
         loose = are_wrong(repairs, count)
+        if np.count_nonzero(model.registered & ~loose) < 2:  # Nothing would keep the world frame.
+            return None
         constraints = replace(
             problem.constraints,
             given=model.without_positions(loose),

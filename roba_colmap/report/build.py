@@ -185,7 +185,7 @@ def _warn_of_images(images: list[ImageReport]) -> None:
         warn(f"{names}: {'wrong' if verdict == 'wrong' else 'doubtful'}, as {reason}")
     if left_out := [image.name for image in images if image.model is None]:
         warn(f"left out of the model: {listing(left_out)}")
-    if replaced := [image.name for image in images if image.replaced and not image.repair_reason]:
+    if replaced := [image.name for image in images if image.replaced]:
         warn(
             f"the given rotations of {len(replaced)} images were over "
             f"{REPLACED_DEG:.0f} deg off, and are replaced: {listing(replaced)}"

@@ -212,7 +212,7 @@ class Report:
         for status, note in _IMAGE_NOTES.items():
             if names := [image.name for image in self.images if image.status == status]:
                 text += f"\n{note}: {printable(listing(names))}"
-        if names := [i.name for i in self.images if i.replaced and not i.repair_reason]:
+        if names := [i.name for i in self.images if i.replaced]:
             text += f"\nRotations replaced: {printable(listing(names))}"
         text += "".join(f"\n{line}" for line in self._repair_lines())
         if self.reference:

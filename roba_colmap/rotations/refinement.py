@@ -1,5 +1,6 @@
 """Minimise an estimate's cost."""
 
+import operator
 from dataclasses import replace
 from typing import cast
 
@@ -75,7 +76,14 @@ def solve_roughly(estimate: Estimate) -> Estimate:
 def solve_to_convergence(estimate: Estimate) -> Estimate:
     small = estimate.graph.total_matches <= _MAX_SMALL_MATCHES
     tolerance = _TOLERANCE_SMALL if small else _TOLERANCE_LARGE
-    return iterate(estimate, estimate.max_num_iterations, tolerance)
+    estimate = iterate(estimate, estimate.max_num_iterations, tolerance)
+    priors = tuple(
+        term.against_drift(estimate.rig_from_world) if isinstance(term, GravityTerm) else term
+        for term in estimate.priors
+    )
+    if all(map(operator.is_, priors, estimate.priors)):
+        return estimate
+    return iterate(replace(estimate, priors=priors), estimate.max_num_iterations, tolerance)
 
 
 def fit_baselines(estimate: Estimate, count: int = 3) -> Estimate:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..linalg.graphs import spanning_forest
-from .view_graph import ViewGraph
+from .view_graph import MIN_THICK_MATCHES, ViewGraph
 
 # A video is still in sequence across a few blurred frames.
 _MAX_GAP = 5
@@ -21,6 +21,14 @@ def are_in_sequence(graph: ViewGraph) -> np.ndarray:
     """(pairs,) bool: those of consecutive frames, or of a video's frames that nearly are."""
     weights = graph.num_matches
     return are_consecutive(graph, weights) | are_consecutive(graph, weights, _MAX_GAP)
+
+
+def breaks_sequence(graph: ViewGraph, rejected: np.ndarray, max_gap: int = 1) -> bool:
+    """Whether (n, 2) images include a thick pair of consecutive ones."""
+    broken = graph.are_among(rejected) & (graph.num_matches >= MIN_THICK_MATCHES)
+    return bool(
+        broken.any() and np.any(broken & are_consecutive(graph, graph.num_matches, max_gap))
+    )
 
 
 def _is_in_order(

@@ -21,7 +21,7 @@ from .case import Case
 # A fold joins its two sides by a light pair, and each cut costs a pass over the patches.
 _NUM_CUTS = 4
 
-CONTRADICTED = Reason(
+_CONTRADICTED = Reason(
     "undecided",
     "strong pairs join it to the rest in another way than the model does",
     "add photographs that show any repeated structure together with its surroundings",
@@ -55,7 +55,7 @@ def check_strong_pairs(case: Case) -> Doubts:
     if np.count_nonzero(contradicted) < 2:
         return {}
     part = connected_components(graph.num_images, tree.pairs[~contradicted])
-    return {CONTRADICTED: _outside_largest(part, model.registered)}
+    return {_CONTRADICTED: _outside_largest(part, model.registered)}
 
 
 def check_missing_matches(case: Case) -> Doubts:

@@ -5,15 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..linalg.rotations import angles_deg
 from ..matches.duplicate_structure.agreement import MAX_MISS_RAD, median_misses
 from ..rotations.averaging import close_loops
 from ..rotations.initialization import relative_poses
 from ..scene.diagnostics import Fault, Finding
 from ..scene.lenses import MOUNT, PRINCIPAL_POINT
 from ..scene.observations import points_of_keypoints
+from ..scene.sequence import are_consecutive, breaks_sequence
 from ..scene.view_graph import MIN_THICK_MATCHES
 from .case import Problem
-from .contradiction import CONTRADICTED, MISSING
+from .contradiction import MISSING
 from .tries import Solver, Try
 
 # COLMAP's guess is a field of view of 45°. This share of it gives the 70° of most phones.
@@ -22,8 +24,10 @@ _WIDE_SHARE = 0.6
 _MIN_FOCAL_CHANGE = 0.03
 # Each start from the found focal lengths gets a part of the way.
 _MAX_RESTARTS = 3
-# A look-alike shows only a part of an image, so it has under this share of the best pair's matches.
-_MIN_STRONG_SHARE = 0.5
+# A pair that misses by more shows a look-alike, such as the next wall of a building.
+_MAX_GAP_DEG = 60.0
+# Pairs up to this many frames apart give a sequence its third views.
+_MAX_NEIGHBOUR_GAP = 2
 
 
 def from_other_focal_lengths(first: Try, solve: Solver) -> Try | None:
@@ -67,14 +71,18 @@ def _with_focal_lengths(problem: Problem, focal_px: np.ndarray) -> Problem | Non
     )
 
 
-def with_strong_pairs(first: Try, solve: Solver) -> Try | None:
-    """Only the pairs that agree with a model of each image's strongest ones."""
+def along_the_sequence(first: Try, solve: Solver) -> Try | None:
+    """Only the pairs that agree with a model of the neighbours in a sequence.
+
+    The strongest pairs would not do for that, as those of a twin facade can be false.
+    """
     problem, result, _ = first
-    if not np.any(result.diagnostics.doubts.get(CONTRADICTED)):
-        return None
     graph = problem.graph
-    strong = graph.select(graph.relative_size >= _MIN_STRONG_SHARE)
-    solved = problem.solve(strong, problem.declared, problem.constraints)
+    rejected = result.graph.rejected("contradicted", "inconsistent")
+    if not breaks_sequence(graph, rejected, _MAX_NEIGHBOUR_GAP):
+        return None
+    near = graph.select(are_consecutive(graph, graph.num_matches, _MAX_NEIGHBOUR_GAP))
+    solved = problem.solve(near, problem.declared, problem.constraints)
     if solved is None:
         return None
     largest = solved.models[0]
@@ -83,7 +91,7 @@ def with_strong_pairs(first: Try, solve: Solver) -> Try | None:
         calibrated, largest.cam_from_world, largest.centres, points_of_keypoints(largest)
     )
     agrees = (miss_rad <= MAX_MISS_RAD) | ~largest.registered[graph.pairs].all(axis=1)
-    return Try.of(problem._replace(graph=graph.rejecting(~agrees, "contradicted")), solve)
+    return _without_pairs(~agrees, problem, solve)
 
 
 def without_refuted_join(first: Try, solve: Solver) -> Try | None:
@@ -96,7 +104,13 @@ def without_refuted_join(first: Try, solve: Solver) -> Try | None:
     false = np.diff(side[graph.pairs])[:, 0] & ~graph.are_among(
         result.graph.rejected("contradicted")
     )
-    return Try.of(problem._replace(graph=graph.rejecting(false, "contradicted")), solve)
+    return _without_pairs(false, problem, solve)
+
+
+def _without_pairs(false: np.ndarray, problem: Problem, solve: Solver) -> Try:
+    """Those in the mask still speak against the result when it is verified."""
+    rest = problem._replace(graph=problem.graph.rejecting(false, "contradicted"))
+    return Try.of(rest, solve)._replace(problem=problem)
 
 
 def with_closed_loops(first: Try, solve: Solver) -> Try | None:
@@ -111,9 +125,13 @@ def with_closed_loops(first: Try, solve: Solver) -> Try | None:
         return None
     closing = replace(problem.graph.select(torn), bearings=graph.bearings)
     cam1_from_cam2 = relative_poses(closing).cam1_from_cam2[:, 0]
+    first_from_world, second_from_world = diagnostics.refined_cam_from_world[closing.pairs.T]
+    if angles_deg(cam1_from_cam2, first_from_world @ second_from_world.mT).max() > _MAX_GAP_DEG:
+        return None
     start = close_loops(graph, diagnostics.refined_cam_from_world, closing, cam1_from_cam2)
     declared = replace(problem.declared, rig_from_world=start)
-    return _freeing("principal_point", PRINCIPAL_POINT, problem._replace(declared=declared), solve)
+    found = _freeing("principal_point", PRINCIPAL_POINT, problem._replace(declared=declared), solve)
+    return found if closing.are_among(found.result.graph.pairs).all() else None
 
 
 def with_free_mounts(first: Try, solve: Solver) -> Try | None:

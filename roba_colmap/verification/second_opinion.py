@@ -15,6 +15,7 @@ from ..linalg.poses import Poses
 from ..scene.diagnostics import Result
 from ..scene.priors import Noise, Priors
 from ..scene.reconstruction import Reconstruction
+from ..scene.sequence import breaks_sequence
 from ..scene.verdicts import Doubts, Reason, are_doubtful, combined
 from ..scene.view_graph import COVERING_DEGREE, ViewGraph
 from ..structure.prior_fit import Cameras, fit_to_positions
@@ -51,6 +52,11 @@ _NO_PARALLAX = Reason(
     "its matches show no parallax, so its position is a guess",
     "add photographs from other places",
 )
+_OUT_OF_SEQUENCE = Reason(
+    "undecided",
+    "the strongest pairs contradict a pair of consecutive images",
+    "add photographs that show any repeated structure together with its surroundings",
+)
 _UNMATCHED = Reason("undecided", "its matches do not place it", "match it to more images")
 
 
@@ -86,11 +92,14 @@ def form_opinion(problem: Problem) -> Opinion:
         result = best_of_tries(copy, _solved, _judged)
     except InputError:
         return Opinion([], {}, np.full(count, np.nan), np.empty((0, 2), int))
-    doubts = result.diagnostics.doubts
+    doubts = {why: resampler.restored(each) for why, each in result.diagnostics.doubts.items()}
+    rejected = resampler.order[result.graph.rejected("contradicted", "inconsistent")]
+    if breaks_sequence(problem.graph, rejected):  # The copy knows no order.
+        doubts = {_OUT_OF_SEQUENCE: np.ones(count, bool), **doubts}
     models = [resampler.restored_poses(each, problem.has_centres) for each in result.models]
     return Opinion(
         models=_joined_by(problem.constraints.joining_priors, models),
-        doubts={reason: resampler.restored(images) for reason, images in doubts.items()},
+        doubts=doubts,
         focal_lengths_px=resampler.restored(_focal_lengths_px(result.models)),
         false_pairs=resampler.order[result.graph.rejected("contradicted")],
     )

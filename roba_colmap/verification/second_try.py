@@ -7,10 +7,10 @@ from ..scene.diagnostics import Result
 from ..support.messages import warn
 from .case import Problem
 from .hypotheses import (
+    along_the_sequence,
     from_other_focal_lengths,
     with_closed_loops,
     with_free_mounts,
-    with_strong_pairs,
     without_refuted_join,
 )
 from .tries import Solver, Try, Verifier
@@ -20,7 +20,7 @@ _HYPOTHESES = (
     with_closed_loops,
     from_other_focal_lengths,
     with_free_mounts,
-    with_strong_pairs,
+    along_the_sequence,
     without_refuted_join,
 )
 

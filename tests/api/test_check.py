@@ -68,7 +68,7 @@ def test_a_wrong_model_exits_with_3_and_its_summary_names_a_stretch(run):
     assert out.splitlines() == [
         "Wrong: 000000.jpg to 000002.jpg (its matches put it elsewhere)",
         "The model is not sound, with 3 wrong of 8 images: "
-        "map the images again with roba-colmap mapper.",
+        "repair it with roba-colmap refine and its database.",
     ]
 
 

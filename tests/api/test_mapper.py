@@ -43,7 +43,8 @@ def test_models_are_numbered_and_none_is_stale_or_lost(several, clean, tmp_path)
     (tmp_path / "1/notes.txt").write_text("mine")
     refine(tmp_path, database=None, model=".", output=".", stop_after="triangulation")
     roba_colmap.mapper(database_path=clean / "database.db", output_path=tmp_path)
-    assert sizes(tmp_path) == {"0": 8, "0/.outdated/0": 8, "0/.outdated/1": 4, "0/.outdated/2": 3}
+    kept = {"0": 8, "0-2": 6, "1": 4, "2": 3}  # The replaced model had other images, so it is kept.
+    assert sizes(tmp_path) == {"0": 8} | {f"0/.outdated/{name}": n for name, n in kept.items()}
     assert [path.name for path in (tmp_path / "1").iterdir()] == ["notes.txt"]
     assert not (tmp_path / "2").exists() and list(tmp_path.rglob("*.json")) == [
         tmp_path / "report.json"

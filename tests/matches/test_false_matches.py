@@ -128,3 +128,13 @@ def test_a_result_without_points_is_an_error(tmp_path):
     with pytest.raises(InputError, match="no point could be triangulated"):
         mapper(database_path=tmp_path / "database.db", output_path=tmp_path / "sparse")
     assert not list(tmp_path.glob("sparse/*"))
+
+
+def test_no_second_try_folds_a_right_walk_around_twin_facades(tmp_path):
+    """Their false pairs are the strongest ones, so only the order of the images tells."""
+    capture = synthetic.twin_facades(np.random.default_rng(0), num_images=20, share=0.6)
+    write_capture(tmp_path, capture)
+    mapper(database_path=tmp_path / "database.db", output_path=tmp_path / "sparse")
+    assert difference_deg(tmp_path / "sparse/0", tmp_path / "reference") < 0.5
+    refine(tmp_path, model="sparse/0", stop_after="triangulation")
+    assert difference_deg(tmp_path / "out", tmp_path / "reference") < 0.5

@@ -101,7 +101,7 @@ def test_the_stated_uncertainty_covers_what_other_runs_show(right):
     problem, result = right
     model = turned(result.models[0], [4], 5.0)
     result = with_diagnostics(weak(result), refined_cam_from_world=model.cam_from_world)
-    found = verify(problem, with_model(result, model), is_own=True)
+    found = verify(problem, with_model(result, model)).diagnostics
     assert found.uncertainty_deg[4] == pytest.approx(5.0, abs=0.2)
     assert np.delete(found.uncertainty_deg, 4).max() < 1.0
 

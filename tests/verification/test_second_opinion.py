@@ -10,7 +10,7 @@ from solved_scenes import doubted, solved, turned
 from roba_colmap import check
 from roba_colmap.io.simulated import write_truth
 from roba_colmap.scene.verdicts import Reason, reason_of_images
-from roba_colmap.verification.second_opinion import judge_by_second_opinion
+from roba_colmap.verification.second_opinion import form_opinion, judge_by_opinion
 from roba_colmap.verification.verify import judge_model
 
 
@@ -37,7 +37,9 @@ def doubts_of(scene, folder, model=None):
 )
 def test_an_image_between_right_and_wrong_is_undecided(angle_deg, verdict, words, right):
     problem, model = right
-    found = judge_by_second_opinion(problem, [turned(model, [2], angle_deg)])
+    found = judge_by_opinion(
+        form_opinion(problem), [turned(model, [2], angle_deg)], with_centres=True
+    )
     reasons = reason_of_images(found.doubts, 8)
     assert [each.verdict for each in reasons] == 2 * ["confirmed"] + [verdict] + 5 * ["confirmed"]
     assert words in reasons[2].text
@@ -54,7 +56,7 @@ def test_an_opinion_that_is_in_doubt_calls_nothing_wrong(right):
     found = judge_model(problem._replace(solve=solve), turned(model, [2, 5], 20.0))
     reasons = reason_of_images(found.doubts, 8)
     assert (reasons[2].text, reasons[5].verdict) == ("of the opinion", "wrong")
-    assert np.flatnonzero(np.isfinite(found.better_centres[:, 0])).tolist() == [5]
+    assert np.flatnonzero(np.isfinite(found.better_poses.centres[:, 0])).tolist() == [5]
 
 
 def test_without_an_opinion_nothing_is_confirmed(right):

@@ -42,7 +42,7 @@ def test_a_second_try_finds_the_focal_lengths_of_a_forward_walk(data, tmp_path):
     assert "lens" in [change.kind for change in report.calibration_changes]
 
 
-def test_the_strongest_pairs_unfold_a_row_of_alike_houses(data, tmp_path):
+def test_the_sequence_unfolds_a_row_of_alike_houses(data, tmp_path):
     case = data / "cases" / "street"
     assert_right(map_case(case, tmp_path), case, tmp_path)
 

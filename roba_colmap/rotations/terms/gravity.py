@@ -1,6 +1,8 @@
 """The angles between the images' gravity readings and the world's +Y, under Cauchy's loss."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,9 +14,11 @@ from ...scene.gravity import DOWN, GRAVITY_CUTOFF, readings_in_world, sigma_rad_
 from ...scene.view_graph import ViewGraph
 from ..blocks import Calibration, Rotations
 
-# Along a video, real matches drift about four times as far as their noise suggests. So the readings
-# weigh the square of that.
-_GRAVITY_GAIN = 16.0
+# Real matches drift further than their noise suggests, so the readings weigh this much more.
+_GRAVITY_GAIN = 2.0
+# Residuals of this many times the readings' noise show a drift, which that weight has not stopped.
+_DRIFT_RATIO = 1.5
+_DRIFT_GAIN = 8.0
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,12 @@ class GravityTerm:
     graph: ViewGraph
     # The residuals alone would understate the noise, as the rotations follow the readings.
     min_sigma_rad: float
+    gain: float = 1.0
+
+    def against_drift(self, rig_from_world: np.ndarray) -> GravityTerm:
+        gaps_rad = np.linalg.norm(readings_in_world(self.graph, rig_from_world) - DOWN, axis=1)
+        drifts = sigma_rad_of(gaps_rad[np.isfinite(gaps_rad)]) > _DRIFT_RATIO * self.min_sigma_rad
+        return replace(self, gain=_DRIFT_GAIN) if drifts else self
 
     def linearize(self, parameters: Parameters) -> Linearization:
         graph = parameters[Calibration].applied_to(self.graph)
@@ -37,7 +47,7 @@ class GravityTerm:
             Unknowns.items(parameters.columns(Rotations)[frames]),
             hessians=np.tile(np.diag(1.0 - DOWN), (len(frames), 1, 1)),
             gradients=np.cross(downs, DOWN),
-            weights=_GRAVITY_GAIN * shares * CAUCHY.weight(squared) / sigma_rad**2,
+            weights=_GRAVITY_GAIN * self.gain * shares * CAUCHY.weight(squared) / sigma_rad**2,
         )
         cost = float(shares @ (2 * np.log(sigma_rad) + CAUCHY.cost(squared)))
         return Linearization(cost, 2 * len(frames), hessian_blocks, lambda _: self)
