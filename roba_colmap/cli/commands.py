@@ -3,7 +3,7 @@
 import argparse
 from typing import get_args
 
-from ..options import Method, OutputType, Stage
+from ..options import BaSolver, Method, OutputType, Stage
 from ..version import VERSION
 from .evaluation import add_evaluation_commands
 from .parser import Parser, boolean
@@ -188,6 +188,11 @@ def _add_pipeline(parser: Parser) -> None:
     parser.option("ba_function_tolerance", "stop when the cost falls by a smaller share")
     parser.option("ba_max_num_iterations", "stop after this many steps")
     parser.option("ba_loss_scale_px", "down-weight errors above this")
+    parser.add_argument(
+        "--ba_solver",
+        choices=get_args(BaSolver),
+        help="auto (default): our bundle adjustment, if it has the camera models; colmap: COLMAP's",
+    )
 
     _add_runtime(parser)
 
