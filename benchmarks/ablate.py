@@ -263,9 +263,10 @@ def without(name: str) -> AbstractContextManager[Any]:
 
 def with_and_without(name: str, function: Callable[..., T], *arguments: Any) -> tuple[T, T]:
     """What the function returns with the heuristic, and what without it."""
-    usual = function(*arguments)
-    with without(name):
-        return usual, function(*arguments)
+    with mock.patch("roba_colmap.verification.second_try._HYPOTHESES", ()):  # They would mend it.
+        usual = function(*arguments)
+        with without(name):
+            return usual, function(*arguments)
 
 
 class Result(NamedTuple):
