@@ -160,7 +160,6 @@ HEURISTICS = {
         _all_pairs(False),
         "test_a_panorama_is_written_without_points",
     ),
-    "parallax of a guess": Switch("matches.pure_rotation._GUESSED_PARALLAX_RAD", np.radians(3.0)),
     "short panorama trials": Switch("matches.pure_rotation._FAR_OFF_RATIO", np.inf),
     "held lenses": Switch(
         "calibration.model_selection._holds_wrong_lens",

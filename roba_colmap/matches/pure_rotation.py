@@ -17,9 +17,8 @@ from ..rotations.estimate import Estimate
 from ..rotations.refinement import fit_baselines, iterate, solve_roughly
 from ..scene.lenses import LENS
 
-# A rough and a guessed focal length can give a panorama this much apparent parallax.
+# A rough focal length can give a panorama this much apparent parallax.
 _ROUGH_PARALLAX_RAD = np.radians(3.0)
-_GUESSED_PARALLAX_RAD = np.radians(15.0)
 # Once no baseline absorbs noise, the residuals of images at one place grow by up to this ratio.
 _PURE_ROTATION_RESIDUAL_RATIO = 1.1
 # A pair with more parallax than this many times the noise is not even tried as a pure rotation.
@@ -45,11 +44,9 @@ def find_panoramas(estimate: Estimate, free: np.ndarray) -> np.ndarray:
     """(pairs,) bool: those in components that rotations and these lens parameters alone explain."""
     graph = estimate.graph
     component = graph.component_of_frame[graph.frame_pairs[:, 0]]
-    guessed = free.any() and graph.lenses.guessed.any()
-    limit_rad = _GUESSED_PARALLAX_RAD if guessed else _ROUGH_PARALLAX_RAD
     weights = estimate.consistent * graph.num_matches
     near_share = group_means(
-        component, graph.parallax_rad(estimate.cam_from_world) < limit_rad, weights
+        component, graph.parallax_rad(estimate.cam_from_world) < _ROUGH_PARALLAX_RAD, weights
     )
     candidate = near_share >= _MIN_AGREEMENT
     if not candidate.any():

@@ -7,7 +7,6 @@ import numpy as np
 from ..errors import InputError
 from ..kernels.points import MIN_PARALLAX_RAD
 from ..linalg.graphs import connected_components, group_means
-from ..linalg.rotations import angles_deg
 from ..scene.constraints import Constraints, ModelLimits
 from ..scene.reconstruction import Reconstruction
 from ..scene.view_graph import ViewGraph
@@ -55,9 +54,6 @@ def _without_baseline(graph: ViewGraph, model: Reconstruction) -> np.ndarray:
     is_short = graph.parallax_rad(model.cam_from_world) < MIN_PARALLAX_RAD
     counts = np.bincount(model.frame_of_image, model.num_observations)
     typical = group_means(graph.component_of_frame, counts, np.ones(len(counts)))
-    turns = angles_deg(*model.cam_from_world[graph.pairs.T]) > np.degrees(MIN_PARALLAX_RAD)
-    component = graph.component_of_frame[graph.frame_pairs[:, 0]]
-    is_short &= np.isin(component, component[turns])
     return panoramic_frames(graph, is_short) & (typical < MIN_TIE_POINTS)
 
 

@@ -46,9 +46,11 @@ def test_models_are_numbered_and_none_is_stale_or_lost(several, clean, tmp_path)
     kept = {"0": 8, "0-2": 6, "1": 4, "2": 3}  # The replaced model had other images, so it is kept.
     assert sizes(tmp_path) == {"0": 8} | {f"0/.outdated/{name}": n for name, n in kept.items()}
     assert [path.name for path in (tmp_path / "1").iterdir()] == ["notes.txt"]
-    assert not (tmp_path / "2").exists() and list(tmp_path.rglob("*.json")) == [
-        tmp_path / "report.json"
-    ]
+    assert not (tmp_path / "2").exists()
+    assert set(tmp_path.rglob("*.json")) == {
+        tmp_path / "report.json",
+        tmp_path / "0/.outdated/0-2/report.json",
+    }
     assert [m["folder"] for m in json.loads((tmp_path / "report.json").read_text())["models"]] == [
         "0"
     ]

@@ -1,6 +1,7 @@
 """Whole jobs on captures with false matches, weak bridges and odd pairs."""
 
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pycolmap
@@ -121,13 +122,21 @@ def test_two_images_with_a_thin_pair_are_doubtful(tmp_path):
     assert any("000000.jpg" in text and "doubtful" in text for text in report.warnings)
 
 
-def test_a_result_without_points_is_an_error(tmp_path):
+def test_a_baseline_too_short_for_any_point_counts_as_none(tmp_path):
     """The rays meet, but at too small an angle for a point."""
     poses = np.tile(np.eye(3), (4, 1, 1)), np.outer(range(4), [0.015, 0, 0])
     save(make_scene(count=4, poses=poses, noise_px=0.01), tmp_path)
-    with pytest.raises(InputError, match="no point could be triangulated"):
-        mapper(database_path=tmp_path / "database.db", output_path=tmp_path / "sparse")
-    assert not list(tmp_path.glob("sparse/*"))
+    report = mapper(database_path=tmp_path / "database.db", output_path=tmp_path / "sparse")
+    assert report.models[0].num_points == 0 and "no points were triangulated" in report.warnings[0]
+
+
+def test_a_result_without_points_is_an_error(work):
+    with (
+        mock.patch("roba_colmap.structure.positions.MIN_PARALLAX_RAD", np.pi),
+        pytest.raises(InputError, match="no point could be triangulated"),
+    ):
+        mapper(database_path=work / "database.db", output_path=work / "sparse")
+    assert not list(work.glob("sparse/*"))
 
 
 def test_no_second_try_folds_a_right_walk_around_twin_facades(tmp_path):

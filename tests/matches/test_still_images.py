@@ -65,9 +65,7 @@ def test_verifying_again_recovers_the_matches_that_a_background_displaced(tmp_pa
 def test_a_panorama_is_found_through_a_guessed_lens(tmp_path):
     guess = make_camera("SIMPLE_RADIAL", 1200.0, prior=False)
     save(with_camera(make_scene("panorama"), guess), tmp_path)
-    usual, off = with_and_without("parallax of a guess", refine, tmp_path)
-    assert usual.cameras[0].params.after[0] == pytest.approx(600, rel=0.005)
-    assert off.cameras[0].params.after[0] > 700
+    assert refine(tmp_path).cameras[0].params.after[0] == pytest.approx(600, rel=0.005)
 
 
 def test_a_zooming_panorama_reports_its_zoom(tmp_path):

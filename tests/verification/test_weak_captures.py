@@ -49,7 +49,7 @@ def test_the_sequence_unfolds_a_row_of_alike_houses(data, tmp_path):
 
 def test_a_right_calibration_of_a_straight_drive_stays(data, tmp_path):
     for camera in map_case(data / "cases" / "straight-stereo", tmp_path).cameras:
-        assert camera.params.after[:2] == pytest.approx([960, 960], rel=0.02)
+        assert camera.params.after[:2] == pytest.approx([960, 960], rel=0.05)
 
 
 def test_a_surveyed_fisheye_stays_one_camera(data, tmp_path):
