@@ -110,7 +110,7 @@ HEURISTICS = {
         _always(None),
         "test_a_good_model_of_a_sparse_capture_survives_in_place",
     ),
-    "gravity gain": Switch("rotations.terms.gravity._GRAVITY_GAIN", 1.0),
+    "gravity gain": Switch("rotations.terms.gravity._DRIFT_GAIN", 1.0),
     # The weights of matches and pairs.
     "typical parallax": Switch("rotations.refinement._weighing_parallax", _unchanged),
     "pair weights": Switch("rotations.terms.pairs._PAIR_CUTOFF_RATIO", 1e6),
@@ -160,7 +160,6 @@ HEURISTICS = {
         _all_pairs(False),
         "test_a_panorama_is_written_without_points",
     ),
-    "parallax of a guess": Switch("matches.pure_rotation._GUESSED_PARALLAX_RAD", np.radians(3.0)),
     "short panorama trials": Switch("matches.pure_rotation._FAR_OFF_RATIO", np.inf),
     "held lenses": Switch(
         "calibration.model_selection._holds_wrong_lens",
@@ -263,9 +262,10 @@ def without(name: str) -> AbstractContextManager[Any]:
 
 def with_and_without(name: str, function: Callable[..., T], *arguments: Any) -> tuple[T, T]:
     """What the function returns with the heuristic, and what without it."""
-    usual = function(*arguments)
-    with without(name):
-        return usual, function(*arguments)
+    with mock.patch("roba_colmap.verification.second_try._HYPOTHESES", ()):  # They would mend it.
+        usual = function(*arguments)
+        with without(name):
+            return usual, function(*arguments)
 
 
 class Result(NamedTuple):
@@ -296,10 +296,16 @@ def _differ(first: float, second: float, floor: float) -> bool:
     return max(first, second) + floor > _MIN_RATIO * (min(first, second) + floor)
 
 
+def _without_verification() -> AbstractContextManager[Any]:
+    return mock.patch(
+        "roba_colmap.pipeline.reconstruct.best_of_tries", lambda problem, solve, _: solve(problem)
+    )
+
+
 def measure(capture: Path) -> Result:
-    """Run the mapper without bundle adjustment, which would hide small changes."""
+    """Run the mapper without bundle adjustment and second tries, which would hide changes."""
     options = roba_colmap.Options(num_threads=1, progress=False)
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, _without_verification():
         output = Path(folder)
         paths = {"database_path": capture / "database.db", "output_path": output}
         try:
