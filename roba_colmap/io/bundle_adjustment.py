@@ -35,6 +35,7 @@ class Freedom(NamedTuple):
     focal_length: bool
     extra_params: bool
     principal_point: bool
+    rotations: bool = True  # Else the frames only move.
 
 
 class WeightedPriors(NamedTuple):
@@ -44,7 +45,6 @@ class WeightedPriors(NamedTuple):
     xyz: np.ndarray  # (n, 3)
     covariances: np.ndarray  # (n, 3, 3)
     loss_scale: float  # Of Cauchy's loss, in standard deviations.
-    holds_rotations: bool
 
 
 class Adjustment(NamedTuple):
@@ -195,7 +195,6 @@ def _solve_with_priors(
         )
         for image, xyz, covariance in zip(images, priors.xyz, priors.covariances, strict=True)
     ]
-    settings.constant_rig_from_world_rotation = priors.holds_rotations
     prior_settings = pycolmap.PosePriorBundleAdjustmentOptions()
     prior_settings.ceres.prior_position_loss_function_type = pycolmap.LossFunctionType.CAUCHY
     prior_settings.ceres.prior_position_loss_scale = priors.loss_scale
@@ -221,6 +220,7 @@ def _settings(options: Options, freedom: Freedom, robust: bool) -> pycolmap.Bund
     settings = pycolmap.GlobalMapperOptions().get_bundle_adjustment()
     settings.min_track_length = 2
     settings.refine_sensor_from_rig = True
+    settings.constant_rig_from_world_rotation = not freedom.rotations
     settings.refine_focal_length = freedom.focal_length
     settings.refine_extra_params = freedom.extra_params
     settings.refine_principal_point = freedom.principal_point

@@ -12,6 +12,9 @@ GRAVITY_CUTOFF = 3.0
 # A few readings can agree by chance better than any sensor does, so the noise is at least this.
 _MIN_GRAVITY_NOISE_RAD = np.radians(0.05)
 
+# Readings that scatter this many times as far as their noise show that the rotations have drifted.
+DRIFT_RATIO = 1.5
+
 DOWN = np.array([0.0, 1.0, 0.0])
 
 
@@ -24,6 +27,12 @@ def readings_in_world(graph: ViewGraph, rig_from_world: np.ndarray) -> np.ndarra
 def sigma_rad_of(gaps_rad: np.ndarray) -> float:
     """The noise of each of a reading's two angles, from how far readings are off."""
     return max(SIGMA_PER_MEDIAN_LENGTH * float(np.median(gaps_rad)), _MIN_GRAVITY_NOISE_RAD)
+
+
+def scatter_rad(downs: np.ndarray) -> float:
+    """The same from (n, 3) readings in the world, or NaN, about their own middle."""
+    downs = downs[np.isfinite(downs[:, 0])]
+    return sigma_rad_of(np.linalg.norm(downs - np.median(downs, axis=0), axis=1))
 
 
 def measure_sigma_rad(graph: ViewGraph, rig_from_world: np.ndarray) -> float:

@@ -8,6 +8,7 @@ from ..io.bundle_adjustment import Adjustment, Freedom, WeightedPriors, adjust_b
 from ..linalg.similarity import Similarity
 from ..options import Options
 from ..scene.constraints import Constraints, Hold
+from ..scene.gravity import DRIFT_RATIO, readings_in_world, scatter_rad
 from ..scene.lenses import (
     DISTORTION,
     FOCAL_LENGTH,
@@ -56,6 +57,10 @@ def _adjust(
         model = aligned.model
         priors = _weighted(constraints.priors, aligned)
     freedom = _freedom(graph.lenses, model, constraints)
+    if priors:
+        assert constraints.priors and constraints.priors.holds_rotation is not None
+        are_held = constraints.priors.holds_rotation[priors.images]
+        freedom = freedom._replace(rotations=bool(are_held.mean() <= 0.5))
     robust = not (constraints.start and constraints.start.has_tracks)
 
     sample = _sampled(model)
@@ -64,6 +69,9 @@ def _adjust(
     subject = f"bundle adjustment of the model with {model.registered.sum()} images"
     try:
         adjusted, converged = _solve(start, options, freedom, graph.lenses, robust, priors)
+        if _tilts_away(graph, start, adjusted):
+            freedom = freedom._replace(rotations=False)
+            adjusted, converged = _solve(start, options, freedom, graph.lenses, robust, priors)
     except ValueError as error:
         warn(f"{subject} failed, so it is written unadjusted: {error}")
         return model
@@ -101,6 +109,20 @@ def _solve(
         if not (narrower := _plausible_freedom(freedom, start, found.model, lenses)):
             return found
         freedom = narrower
+
+
+def _tilts_away(graph: ViewGraph, start: Reconstruction, adjusted: Reconstruction) -> bool:
+    """It knows no gravity, so it can bring back a drift that the readings had stopped."""
+    if graph.gravity is None:
+        return False
+    known = start.registered & np.isfinite(graph.gravity[:, 0])
+    if not known.any():
+        return False
+    before, after = (
+        scatter_rad(readings_in_world(graph, each.rig_from_world)[known])
+        for each in (start, adjusted)
+    )
+    return after > DRIFT_RATIO * before
 
 
 def _with_cameras_of(model: Reconstruction, first_twin: np.ndarray) -> Reconstruction:
@@ -165,7 +187,7 @@ def _weighted(priors: Priors, aligned: PriorAlignment) -> WeightedPriors | None:
     images = np.flatnonzero(aligned.has_scale & ~aligned.far_off)
     if len(images) < 3:
         return None
-    assert priors.gains is not None and priors.holds_rotation is not None
+    assert priors.gains is not None
     positions = priors.positions.select(images)
     gains = priors.gains[images]
     return WeightedPriors(
@@ -173,7 +195,6 @@ def _weighted(priors: Priors, aligned: PriorAlignment) -> WeightedPriors | None:
         xyz=positions.xyz,
         covariances=positions.covariances_under(aligned.noise) / gains[:, None, None],
         loss_scale=positions.loss_scale * np.sqrt(gains.max()),
-        holds_rotations=bool(priors.holds_rotation[images].mean() > 0.5),
     )
 
 

@@ -50,7 +50,7 @@ def adjust_jointly(
     if not has_track.any():
         return Adjustment(model, converged=True)
     seen = model if has_track.all() else replace(model, points=model.points.keep_points(has_track))
-    start = parameters_of(seen, freedom, turns_frames=not (priors and priors.holds_rotations))
+    start = parameters_of(seen, freedom)
     loss_scale_px = float(options.ba_loss_scale_px) if robust else np.inf
     terms: list[Term] = [JointReprojectionTerm.of(seen, start, loss_scale_px)]
     if start[Intrinsics].free.any():
@@ -74,7 +74,7 @@ def adjust_jointly(
     return Adjustment(_with_values(model.with_xyz(xyz), minimum.parameters), minimum.converged)
 
 
-def parameters_of(model: Reconstruction, freedom: Freedom, *, turns_frames: bool) -> Parameters:
+def parameters_of(model: Reconstruction, freedom: Freedom) -> Parameters:
     """What no observation depends on is fixed. The damping holds the world frame."""
     rigs = model.rigs
     sees = model.num_observations > 0
@@ -90,7 +90,7 @@ def parameters_of(model: Reconstruction, freedom: Freedom, *, turns_frames: bool
 
     unit = _typical_distance(model)
     _, free = owners(model.frame_of_image, freedom.frames)
-    entries = np.repeat([True, turns_frames], 3)
+    entries = np.repeat([True, freedom.rotations], 3)
     own = np.arange(len(free))
     frames = FramePoses(model.origins, model.rig_from_world, unit, own, free & entries)
     owner, free = owners(rigs.mount_of_image, freedom.mounts)

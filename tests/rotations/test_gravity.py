@@ -3,6 +3,7 @@ import pytest
 from gravity import with_gravity
 from scenes import make_drive, make_scene, merge, refine, rotations_in
 
+from roba_colmap.io.conversion import read_reconstruction
 from roba_colmap.linalg.rotations import angles_deg
 
 
@@ -41,3 +42,11 @@ def test_a_model_keeps_its_own_frame(tmp_path):
     with_gravity(scene, tmp_path)
     refine(tmp_path, model="reference", use_gravity=True, stop_after="bundle_adjustment")
     assert angles_deg(rotations_in(tmp_path / "out"), scene.cam_from_world).max() < 0.1
+
+
+def test_bundle_adjustment_brings_back_no_tilt_of_a_real_drive(data, tmp_path):
+    case = data / "cases" / "drive-with-gravity"
+    refine(case, output=tmp_path, use_gravity=True, stop_after="bundle_adjustment")
+    truth = read_reconstruction(case / "reference").cam_from_world
+    down = truth[:, 1].mean(axis=0)
+    assert tilt_deg(tmp_path, truth @ (down / np.linalg.norm(down))) < 0.3

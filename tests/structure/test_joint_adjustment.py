@@ -85,10 +85,10 @@ def huber_cost(model):
     return np.sum(np.where(model.errors_px < 1, model.errors_px**2, 2 * model.errors_px - 1)) / 2
 
 
-def priors_of(model, holds_rotations=False):
+def priors_of(model):
     images = np.arange(model.num_images)
     covariances = np.tile(np.diag([1e-4, 4e-4, 9e-4]), (len(images), 1, 1))
-    return WeightedPriors(images, model.centres, covariances, 2.8, holds_rotations)
+    return WeightedPriors(images, model.centres, covariances, 2.8)
 
 
 def gradient_of(term, parameters):
@@ -106,7 +106,7 @@ def differences_of(function, parameters, size=1e-6):
 @pytest.mark.parametrize("name", DISTORTIONS)
 def test_the_equations_are_those_of_colmaps_cameras(name):
     model = make_model(name, frames=2, points=8)
-    parameters = parameters_of(model, freedom_of(model, principal_point=True), turns_frames=True)
+    parameters = parameters_of(model, freedom_of(model, principal_point=True))
     term = JointReprojectionTerm.of(model, parameters, np.inf)
     linearization = term.linearize(parameters)
     assert linearization.cost < 1e-6
@@ -132,7 +132,7 @@ def test_the_equations_are_those_of_colmaps_cameras(name):
 
 def test_the_gradient_is_that_of_hubers_loss():
     model = make_model(noise_px=1.0, frames=3)
-    parameters = parameters_of(model, freedom_of(model), turns_frames=True)
+    parameters = parameters_of(model, freedom_of(model))
     term = JointReprojectionTerm.of(model, parameters, 1.0)
     term = term.linearize(parameters).term_after(np.zeros(parameters.num_columns))
     at_minimum = model.with_xyz(term.xyz(parameters))
@@ -146,7 +146,7 @@ def test_the_gradient_is_that_of_hubers_loss():
 def test_each_strategy_solves_the_equations(strategy, shape):
     model = make_model(noise_px=1.0, **shape)
     freedom = freedom_of(model, frames=np.arange(20) % 7 > 0)
-    parameters = parameters_of(model, freedom, turns_frames=True)
+    parameters = parameters_of(model, freedom)
     quadratics = [JointReprojectionTerm.of(model, parameters, 1.0).linearize(parameters).quadratic]
     equations = NormalEquations(plan_layout(parameters, quadratics, strategy), quadratics)
     gradient = equations.gradient() * free_columns(parameters)
@@ -156,7 +156,7 @@ def test_each_strategy_solves_the_equations(strategy, shape):
 
 def test_the_priors_are_zero_at_the_truth_and_have_the_gradients_of_their_costs():
     model = make_model("OPENCV", extra=(0.05,))
-    parameters = parameters_of(model, freedom_of(model), turns_frames=True)
+    parameters = parameters_of(model, freedom_of(model))
     lenses = Lenses.of([camera.lens for camera in model.cameras])
     off = moved(parameters, 0.02)
     off[Intrinsics].values[:, 4] += 0.1
@@ -173,7 +173,7 @@ def test_the_priors_are_zero_at_the_truth_and_have_the_gradients_of_their_costs(
 def test_it_reaches_colmaps_cost_from_a_perturbed_start(name):
     model = make_model(name, noise_px=0.7, points=100)
     freedom = freedom_of(model, cameras=np.full(2, name != "EQUIRECTANGULAR"))
-    start = _with_values(model, moved(parameters_of(model, freedom, turns_frames=True), 0.01))
+    start = _with_values(model, moved(parameters_of(model, freedom), 0.01))
     ours = adjusted(start, freedom)
     least = huber_cost(adjust_by_colmap(start, TIGHT, freedom, robust=True).model)
     assert ours.converged
@@ -196,7 +196,7 @@ def test_position_priors_bring_the_model_back_far_from_the_origin():
     model = make_model()
     model = replace(model.with_xyz(model.points.xyz + 5e6), origins=model.origins + 5e6)
     start = replace(model.with_xyz(model.points.xyz + 0.02), origins=model.origins + 0.02)
-    found = adjusted(start, freedom_of(model), priors=priors_of(model, holds_rotations=True)).model
+    found = adjusted(start, freedom_of(model, rotations=False), priors=priors_of(model)).model
     assert np.abs(found.centres - model.centres).max() < 1e-4
     assert np.array_equal(found.rig_from_world, model.rig_from_world)
 
@@ -228,7 +228,7 @@ def test_the_prior_holds_a_declared_focal_length_on_a_straight_path(tmp_path):
 def test_the_limit_on_steps_holds_and_never_raises_the_cost():
     model = make_model(noise_px=0.7)
     freedom = freedom_of(model)
-    start = _with_values(model, moved(parameters_of(model, freedom, turns_frames=True), 0.1))
+    start = _with_values(model, moved(parameters_of(model, freedom), 0.1))
     found = [adjusted(start, freedom, Options(ba_max_num_iterations=n)) for n in (1, 2, 3)]
     assert not any(each.converged for each in found)
     assert np.all(np.diff([huber_cost(start), *(huber_cost(each.model) for each in found)]) <= 0)
@@ -236,7 +236,7 @@ def test_the_limit_on_steps_holds_and_never_raises_the_cost():
 
 def test_points_behind_their_cameras_are_no_gain():
     model = make_model(noise_px=1.0)
-    parameters = parameters_of(model, freedom_of(model), turns_frames=True)
+    parameters = parameters_of(model, freedom_of(model))
     term = JointReprojectionTerm.of(model, parameters, 1.0)
     hidden = replace(term, rays=-term.rays).linearize(parameters)
     lost = replace(term, rays=np.nan * term.rays).linearize(parameters)

@@ -10,14 +10,20 @@ from ...kernels.losses import CAUCHY
 from ...optim.hessian_blocks import HessianBlocks, Unknowns
 from ...optim.parameters import Parameters
 from ...optim.term import Linearization
-from ...scene.gravity import DOWN, GRAVITY_CUTOFF, readings_in_world, sigma_rad_of
+from ...scene.gravity import (
+    DOWN,
+    DRIFT_RATIO,
+    GRAVITY_CUTOFF,
+    readings_in_world,
+    scatter_rad,
+    sigma_rad_of,
+)
 from ...scene.view_graph import ViewGraph
 from ..blocks import Calibration, Rotations
 
 # Real matches drift further than their noise suggests, so the readings weigh this much more.
 _GRAVITY_GAIN = 2.0
-# Residuals of this many times the readings' noise show a drift, which that weight has not stopped.
-_DRIFT_RATIO = 1.5
+# They weigh this much more again if that has not stopped the drift.
 _DRIFT_GAIN = 8.0
 
 
@@ -29,8 +35,8 @@ class GravityTerm:
     gain: float = 1.0
 
     def against_drift(self, rig_from_world: np.ndarray) -> GravityTerm:
-        gaps_rad = np.linalg.norm(readings_in_world(self.graph, rig_from_world) - DOWN, axis=1)
-        drifts = sigma_rad_of(gaps_rad[np.isfinite(gaps_rad)]) > _DRIFT_RATIO * self.min_sigma_rad
+        downs = readings_in_world(self.graph, rig_from_world)
+        drifts = scatter_rad(downs) > DRIFT_RATIO * self.min_sigma_rad
         return replace(self, gain=_DRIFT_GAIN) if drifts else self
 
     def linearize(self, parameters: Parameters) -> Linearization:
