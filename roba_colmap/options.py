@@ -32,8 +32,8 @@ class Options:
 
     refine_intrinsics: Choice = "auto"
     """Whether focal lengths and distortion are refined. `auto` does so for a database's cameras
-    where the matches call for it, and never for a model's. It may then also give a camera a wider
-    model, or one camera for each image."""
+    where the matches call for it, and for a model's only in a repair. It may then also give a
+    camera a wider model, or one camera for each image."""
 
     refine_focal_length: Choice = "auto"
     """The same for the focal lengths alone. `auto` follows `refine_intrinsics`."""

@@ -22,9 +22,9 @@ from ..report.figure_file import can_plot, check_plot_path
 from ..report.output_folder import write_result
 from ..report.plots import plot_check
 from ..report.provenance import provenance
-from ..report.verdicts import conclusion, is_sound
+from ..report.verdicts import conclusion
 from ..scene.reconstruction import Reconstruction
-from ..scene.verdicts import Reason, reason_of_images
+from ..scene.verdicts import Reason, is_sound, reason_of_images
 from ..support.messages import warn
 from ..support.stages import stage
 from ..verification.verify import judge_model

@@ -52,11 +52,6 @@ def apply(m: Mat, a: Vec) -> Vec:
 
 
 @inline
-def add_matrices(a: Mat, b: Mat) -> Mat:
-    return add_scaled(a[0], 1.0, b[0]), add_scaled(a[1], 1.0, b[1]), add_scaled(a[2], 1.0, b[2])
-
-
-@inline
 def transpose(m: Mat) -> Mat:
     return (m[0][0], m[1][0], m[2][0]), (m[0][1], m[1][1], m[2][1]), (m[0][2], m[1][2], m[2][2])
 

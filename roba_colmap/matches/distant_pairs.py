@@ -9,9 +9,9 @@ import numpy as np
 
 from ..linalg.graphs import connected_components
 from ..rotations.estimate import Estimate
+from ..scene.sequence import are_consecutive
 from ..scene.view_graph import ViewGraph
 from ..structure.first_centres import fit_centres
-from .edge_weights import are_consecutive
 from .measured_distances import (
     FAR_PAIR_RATIO,
     are_far_apart,

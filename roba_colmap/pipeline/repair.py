@@ -58,16 +58,20 @@ def repair_or_refine(
         constraints = replace(constraints, undecided=found.unsettled)
     with collect_warnings() as held:
         refined = attempt(problem.graph, model, constraints)
-        num_warnings = len(held)
+        warnings = held.copy()
+        held.clear()
         repaired = None if is_tried else _repaired(attempt, refined.models[0], problem, opinion)
         if repaired and (found.is_far_off or _fits_better(repaired, refined)):
-            del held[:num_warnings]
             return repaired
-        del held[num_warnings:]
-    if has_sensors or not (job.stop_after == "triangulation" and _gains_nothing(refined, model)):
+        held[:] = warnings
+    if has_sensors or are_wrong(found.doubts, model.num_images).any():
+        return refined
+    if not (job.stop_after == "triangulation" and _gains_nothing(refined, model)):
         return refined
     before_px = refined.diagnostics.residuals_px[0]
-    diagnostics = replace(refined.diagnostics, residuals_px=(before_px, before_px))
+    diagnostics = replace(
+        refined.diagnostics, residuals_px=(before_px, before_px), doubts=found.doubts
+    )
     return Result(refined.graph, [model], diagnostics)
 
 

@@ -58,6 +58,7 @@ def refine_rotations(
         diagnostics = assess(
             refinement, first.cam_from_world, replaced[graph.frame_of_image], options
         )
+        # Those of the solver's own estimate are for the tied cameras.
         undetermined = np.bincount(graph.camera_of_image, estimate.undetermined) > 0
         diagnostics = replace(diagnostics, findings=estimate.findings, undetermined=undetermined)
         has_scale = first.has_centres or constraints.priors

@@ -14,7 +14,7 @@ from ..options import Options, Stage
 from ..scene.constraints import Constraints
 from ..scene.diagnostics import Diagnostics
 from ..scene.reconstruction import Reconstruction
-from ..scene.verdicts import CONFIRMED, Reason, reason_of_images
+from ..scene.verdicts import CONFIRMED, Reason, is_sound, reason_of_images
 from ..scene.view_graph import ViewGraph
 from ..structure.facing import REPLACED_DEG
 from ..support.messages import listing, warn
@@ -31,7 +31,7 @@ from .format import (
     Usage,
     WeakLink,
 )
-from .verdicts import conclusion_of_all, doubts_by_reason, is_sound
+from .verdicts import conclusion_of_all, doubts_by_reason
 
 _NOTICEABLE_RISE = 1.001
 _SUSPICIOUS_RISE = 5.0

@@ -86,14 +86,14 @@ def calibration_changes(
         camera_ids = [camera.camera_id for camera in concerned]
         change = CalibrationChange(finding.fault, camera_ids, finding.evidence, finding.gain)
         changes.append(change)
-        if change.evidence == "held_out" and change.kind != "lens":
+        if change.evidence in ("held_out", "second_try") and change.kind != "lens":
             fault, flag = _describe(
                 change, concerned, models[owners[indices[0]]].cameras[indices[0]]
             )
-            warn(
-                f"{fault}, which lowers the residuals of unseen matches by "
-                f"{change.residual_gain:.0%}; {flag} 0 prevents that"
-            )
+            why = f"which lowers the residuals of unseen matches by {change.residual_gain:.0%}"
+            if change.evidence == "second_try":
+                why = "as a second try did better with that"
+            warn(f"{fault}, {why}; {flag} 0 prevents that")
     return changes
 
 

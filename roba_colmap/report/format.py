@@ -6,16 +6,18 @@ from dataclasses import dataclass, field, is_dataclass
 from typing import Any, Generic, Literal, TypeVar
 
 from ..evaluation.alignment import RotationErrors
+from ..scene.diagnostics import Evidence, Fault
 from ..scene.verdicts import Verdict
+from ..scene.view_graph import RejectionReason
 from ..support.messages import listing, printable, stretches
 from .verdicts import verdict_lines
 
 Value = TypeVar("Value")
 
 ImageStatus = Literal["ok", "weak", "contradicts", "unconstrained", "unmatched", "unpositioned"]
-PairRejection = Literal["static", "contradicted", "unconfirmed", "distant", "inconsistent"]
-ChangeKind = Literal["lens", "mount", "principal_point", "zoom", "lens_model"]
-ChangeEvidence = Literal["held_out", "significant", "option", "second_try"]
+PairRejection = RejectionReason
+ChangeKind = Fault
+ChangeEvidence = Evidence
 CameraStatus = Literal["refined", "not_demanded", "undetermined", "unsupported", "held"]
 
 _IMAGE_NOTES: dict[ImageStatus, str] = {
@@ -241,7 +243,8 @@ class Report:
         if self.num_added_images is not None:
             return [("Added", f"{self.num_added_images} images")]
         count = self.num_images_only_in_database
-        text = f"{count} images that only the database has; mapper --input_path adds them"
+        images = "1 image" if count == 1 else f"{count} images"
+        text = f"{images} that only the database has; mapper --input_path adds them"
         return [("Not added", text)] if count else []
 
     def _prior_rows(self) -> list[tuple[str, str]]:

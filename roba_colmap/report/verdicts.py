@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Protocol
 
-from ..scene.verdicts import CONFIRMED, MAX_UNDECIDED_SHARE, Reason
+from ..scene.verdicts import CONFIRMED, Reason, is_sound
 from ..support.messages import printable, stretches
 
 
@@ -19,11 +19,6 @@ class Judged(Protocol):
 
     @property
     def reason(self) -> str | None: ...
-
-
-def is_sound(reasons: Sequence[Reason]) -> bool:
-    counts = Counter(reason.verdict for reason in reasons)
-    return not counts["wrong"] and counts["undecided"] <= MAX_UNDECIDED_SHARE * len(reasons)
 
 
 def conclusion(subject: str, reasons: Sequence[Reason]) -> str:

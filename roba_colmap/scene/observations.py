@@ -52,10 +52,11 @@ def keypoint_of_observations(model: Reconstruction) -> np.ndarray:
     return starts[model.image_of_observation] + model.points.observations[:, 1]
 
 
-def points_of_keypoints(model: Reconstruction) -> np.ndarray:
-    """(keypoints, 3) of all images in a row; NaN for those that see no point."""
-    xyz = np.full((sum(map(len, model.keypoints)), 3), np.nan)
-    xyz[keypoint_of_observations(model)] = model.points.xyz[model.points.point_of_observation]
+def points_of_keypoints(model: Reconstruction, offsets: np.ndarray) -> np.ndarray:
+    """(keypoints, 3), or NaN, in the order of a view graph with these `keypoint_offsets`."""
+    xyz = np.full((offsets[-1], 3), np.nan)
+    keypoints = offsets[model.image_of_observation] + model.points.observations[:, 1]
+    xyz[keypoints] = model.points.xyz[model.points.point_of_observation]
     return xyz
 
 

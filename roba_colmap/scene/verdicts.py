@@ -1,6 +1,7 @@
 """One verdict for each image, with one reason."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -45,6 +46,11 @@ def only_wrong(doubts: Doubts) -> Doubts:
     return {
         reason: mask for reason, mask in doubts.items() if reason.verdict == "wrong" and mask.any()
     }
+
+
+def is_sound(reasons: Sequence[Reason]) -> bool:
+    counts = Counter(reason.verdict for reason in reasons)
+    return not counts["wrong"] and counts["undecided"] <= MAX_UNDECIDED_SHARE * len(reasons)
 
 
 def reason_of_images(doubts: Doubts, num_images: int) -> list[Reason]:

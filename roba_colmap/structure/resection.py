@@ -7,7 +7,6 @@ import numpy as np
 from ..io.absolute_pose import MIN_POSE_INLIERS, resect
 from ..scene.constraints import Constraints
 from ..scene.diagnostics import Diagnostics
-from ..scene.observations import keypoint_of_observations
 from ..scene.reconstruction import Reconstruction
 from ..scene.view_graph import ViewGraph
 
@@ -41,7 +40,8 @@ def _with_resected(model: Reconstruction, links: ViewGraph) -> Reconstruction:
     """Each of the graph's pairs has one image of the model."""
     points = model.points
     point_of_keypoint = np.full(len(links.bearings), -1)
-    point_of_keypoint[keypoint_of_observations(model)] = points.point_of_observation
+    observed = links.keypoint_offsets[model.image_of_observation] + points.observations[:, 1]
+    point_of_keypoint[observed] = points.point_of_observation
     matches = links.matched_keypoints()
     own, other = np.vstack([matches, matches[:, ::-1]]).T
     seen = np.unique(np.column_stack([own, point_of_keypoint[other]]), axis=0)

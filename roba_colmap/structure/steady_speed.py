@@ -52,8 +52,10 @@ def _at_steady_speed(model: Reconstruction, order: np.ndarray) -> Reconstruction
     gaps = []
     for (start, first), (last, stop) in pairwise(stretches):
         before, after = lengths[start:first][-_NUM_STEPS:], lengths[last:stop][:_NUM_STEPS]
+        if not (_is_steady(before) and _is_steady(after)):
+            continue
         ratio = np.median(before) / np.median(after)
-        if max(ratio, 1 / ratio) > _MAX_SPEED_RATIO and _is_steady(before) and _is_steady(after):
+        if max(ratio, 1 / ratio) > _MAX_SPEED_RATIO:
             variances = (parallax_rad[first:last] + MIN_PARALLAX_RAD / 10) ** -2.0
             log_growth[first:last] = np.log(ratio) * variances / variances.sum()
             gaps.append((model.names[path[first]], model.names[path[last - 1]]))

@@ -43,10 +43,10 @@ def check_strong_pairs(case: Case) -> Doubts:
     ):
         return {}
     graph = replace(case.matched, bearings=case.fitted.bearings)
+    # No pair fits an image that was only resected, and that says nothing of the others.
+    is_solved = np.isin(range(model.num_images), case.own.pairs)
     distant = graph.are_among(case.fitted.rejected("distant"))
-    graph = graph.select(
-        model.registered[graph.pairs].all(axis=1) & (graph.num_matches > 0) & ~distant
-    )
+    graph = graph.select(is_solved[graph.pairs].all(axis=1) & (graph.num_matches > 0) & ~distant)
     if not len(graph.pairs):
         return {}
     tree = graph.select(_heaviest_tree(graph.select(graph.covering_pairs), graph))
@@ -55,7 +55,7 @@ def check_strong_pairs(case: Case) -> Doubts:
     if np.count_nonzero(contradicted) < 2:
         return {}
     part = connected_components(graph.num_images, tree.pairs[~contradicted])
-    return {_CONTRADICTED: _outside_largest(part, model.registered)}
+    return {_CONTRADICTED: _outside_largest(part, is_solved)}
 
 
 def check_missing_matches(case: Case) -> Doubts:
@@ -66,7 +66,7 @@ def check_missing_matches(case: Case) -> Doubts:
     if len(graph.pairs) < 2:
         return {}
     origin = np.nanmedian(model.centres, axis=0)  # The patches are in single precision.
-    points = (points_of_keypoints(model) - origin).astype(np.float32)
+    points = (points_of_keypoints(model, graph.keypoint_offsets) - origin).astype(np.float32)
     patches = Patches.of(graph, model.cam_from_world, model.centres - origin, points)
 
     tree = _heaviest_tree(graph, graph)

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..errors import InputError
 from ..linalg.rotations import angles_deg
 from ..matches.duplicate_structure.agreement import MAX_MISS_RAD, median_misses
 from ..rotations.averaging import close_loops
 from ..rotations.initialization import relative_poses
-from ..scene.diagnostics import Fault, Finding
 from ..scene.lenses import MOUNT, PRINCIPAL_POINT
 from ..scene.observations import points_of_keypoints
 from ..scene.sequence import are_consecutive, breaks_sequence
@@ -32,6 +32,8 @@ _MAX_NEIGHBOUR_GAP = 2
 
 def from_other_focal_lengths(first: Try, solve: Solver) -> Try | None:
     """A far guess leaves the poses in a wrong minimum, which a wrong distortion then hides."""
+    if not first.problem.has_centres:  # Only points tell which start fits better.
+        return None
     lenses = first.problem.graph.lenses
     is_free = first.result.graph.lenses.refinable[: len(lenses), 0]
     wide_px = np.where(lenses.guessed, _WIDE_SHARE * lenses.params[:, 0], lenses.params[:, 0])
@@ -40,8 +42,10 @@ def from_other_focal_lengths(first: Try, solve: Solver) -> Try | None:
         found_px = [camera.lens.params[0] for camera in best.result.models[0].cameras]
         focal_px = found_px[: len(lenses)] if restart else wide_px
         problem = _with_focal_lengths(best.problem, np.where(is_free, focal_px, np.nan))
-        other = problem and Try.of(problem, solve)
-
+        try:
+            other = problem and Try.of(problem, solve)
+        except InputError:
+            other = None
         if other and other.fits_better_than(best):
             best = other
         elif restart:
@@ -52,7 +56,7 @@ def from_other_focal_lengths(first: Try, solve: Solver) -> Try | None:
     earlier, findings = (each.result.diagnostics.findings for each in (first, best))
     if not any(each.fault == "lens" for each in findings):
         findings = *(each for each in earlier if each.fault == "lens"), *findings
-    return _with_findings(best, *findings)
+    return best.with_findings(findings)
 
 
 def _with_focal_lengths(problem: Problem, focal_px: np.ndarray) -> Problem | None:
@@ -79,7 +83,7 @@ def along_the_sequence(first: Try, solve: Solver) -> Try | None:
     problem, result, _ = first
     graph = problem.graph
     rejected = result.graph.rejected("contradicted", "inconsistent")
-    if not breaks_sequence(graph, rejected, _MAX_NEIGHBOUR_GAP):
+    if not (problem.has_centres and breaks_sequence(graph, rejected, _MAX_NEIGHBOUR_GAP)):
         return None
     near = graph.select(are_consecutive(graph, graph.num_matches, _MAX_NEIGHBOUR_GAP))
     solved = problem.solve(near, problem.declared, problem.constraints)
@@ -88,7 +92,10 @@ def along_the_sequence(first: Try, solve: Solver) -> Try | None:
     largest = solved.models[0]
     calibrated = replace(graph, bearings=solved.graph.bearings)
     miss_rad, _ = median_misses(
-        calibrated, largest.cam_from_world, largest.centres, points_of_keypoints(largest)
+        calibrated,
+        largest.cam_from_world,
+        largest.centres,
+        points_of_keypoints(largest, graph.keypoint_offsets),
     )
     agrees = (miss_rad <= MAX_MISS_RAD) | ~largest.registered[graph.pairs].all(axis=1)
     return _without_pairs(~agrees, problem, solve)
@@ -129,8 +136,8 @@ def with_closed_loops(first: Try, solve: Solver) -> Try | None:
     if angles_deg(cam1_from_cam2, first_from_world @ second_from_world.mT).max() > _MAX_GAP_DEG:
         return None
     start = close_loops(graph, diagnostics.refined_cam_from_world, closing, cam1_from_cam2)
-    declared = replace(problem.declared, rig_from_world=start)
-    found = _freeing("principal_point", PRINCIPAL_POINT, problem._replace(declared=declared), solve)
+    declared = replace(problem.declared, rig_from_world=start[np.argsort(graph.frame_of_image)])
+    found = _freeing(PRINCIPAL_POINT, problem._replace(declared=declared), solve)
     return found if closing.are_among(found.result.graph.pairs).all() else None
 
 
@@ -139,18 +146,9 @@ def with_free_mounts(first: Try, solve: Solver) -> Try | None:
     lenses = first.result.graph.lenses
     if not np.any(lenses.refinable & ~lenses.forced & MOUNT):
         return None
-    return _freeing("mount", MOUNT, first.problem, solve)
+    return _freeing(MOUNT, first.problem, solve)
 
 
-def _freeing(fault: Fault, parameters: np.ndarray, problem: Problem, solve: Solver) -> Try:
+def _freeing(parameters: np.ndarray, problem: Problem, solve: Solver) -> Try:
     constraints = replace(problem.constraints, freed=problem.constraints.freed | parameters)
-    found = Try.of(problem._replace(constraints=constraints), solve)
-    findings = found.result.diagnostics.findings
-    return _with_findings(
-        found, *(replace(f, evidence="second_try") if f.fault == fault else f for f in findings)
-    )
-
-
-def _with_findings(found: Try, *findings: Finding) -> Try:
-    diagnostics = replace(found.result.diagnostics, findings=findings)
-    return found._replace(result=found.result._replace(diagnostics=diagnostics))
+    return Try.of(problem._replace(constraints=constraints), solve)

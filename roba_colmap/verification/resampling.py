@@ -130,6 +130,7 @@ def _for_copy(constraints: Constraints, order: np.ndarray, constant: np.ndarray)
     priors = constraints.priors
     return Constraints(
         constant_cameras=constant,
+        freed=constraints.freed,
         constant_rigs=constraints.constant_rigs,
         gravity=None if constraints.gravity is None else constraints.gravity[order],
         priors=priors

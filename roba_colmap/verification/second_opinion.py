@@ -12,6 +12,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..linalg.poses import Poses
+from ..linalg.robust import VERIFIED_PX
+from ..rotations.initialization import relative_poses
 from ..scene.diagnostics import Result
 from ..scene.priors import Noise, Priors
 from ..scene.reconstruction import Reconstruction
@@ -93,8 +95,7 @@ def form_opinion(problem: Problem) -> Opinion:
     except InputError:
         return Opinion([], {}, np.full(count, np.nan), np.empty((0, 2), int))
     doubts = {why: resampler.restored(each) for why, each in result.diagnostics.doubts.items()}
-    rejected = resampler.order[result.graph.rejected("contradicted", "inconsistent")]
-    if breaks_sequence(problem.graph, rejected):  # The copy knows no order.
+    if _breaks_sequence(problem.graph, resampler, copy.graph, result.graph):
         doubts = {_OUT_OF_SEQUENCE: np.ones(count, bool), **doubts}
     models = [resampler.restored_poses(each, problem.has_centres) for each in result.models]
     return Opinion(
@@ -103,6 +104,18 @@ def form_opinion(problem: Problem) -> Opinion:
         focal_lengths_px=resampler.restored(_focal_lengths_px(result.models)),
         false_pairs=resampler.order[result.graph.rejected("contradicted")],
     )
+
+
+def _breaks_sequence(
+    whole: ViewGraph, resampler: Resampler, copy: ViewGraph, solved: ViewGraph
+) -> bool:
+    """The copy knows no order. Pairs that fit no pose at all do not count."""
+    rejected = solved.rejected("contradicted", "inconsistent")
+    if not breaks_sequence(whole, resampler.order[rejected]):
+        return False
+    pairs = replace(copy.select(copy.are_among(rejected)), bearings=solved.bearings)
+    has_pose = relative_poses(pairs).misfit_px.min(axis=1) <= VERIFIED_PX
+    return breaks_sequence(whole, resampler.order[pairs.pairs[has_pose]])
 
 
 def _solved(problem: Problem) -> Result:

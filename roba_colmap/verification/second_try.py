@@ -1,9 +1,13 @@
 """Where the verdict is bad, try other hypotheses. A capture that verifies pays nothing."""
 
 from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
 
 from ..errors import InputError
 from ..scene.diagnostics import Result
+from ..scene.lenses import MOUNT, PRINCIPAL_POINT
 from ..support.messages import warn
 from .case import Problem
 from .hypotheses import (
@@ -36,4 +40,16 @@ def best_of_tries(problem: Problem, solve: Solver, verify: Verifier) -> Result:
                 best = other
     for message in best.warnings:
         warn(message)
-    return best.result
+    return _with_own_evidence(best).result
+
+
+def _with_own_evidence(best: Try) -> Try:
+    """What a hypothesis has freed would pass for forced by an option."""
+    freed = best.problem.constraints.freed
+    kinds = {"mount": np.any(freed & MOUNT), "principal_point": np.any(freed & PRINCIPAL_POINT)}
+    return best.with_findings(
+        [
+            replace(each, evidence="second_try") if kinds.get(each.fault) else each
+            for each in best.result.diagnostics.findings
+        ]
+    )

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from ..scene.diagnostics import Result
-from ..scene.verdicts import MAX_UNDECIDED_SHARE, are_doubtful
+from ..scene.diagnostics import Finding, Result
+from ..scene.verdicts import are_doubtful, is_sound, reason_of_images
 from ..support.messages import collect_warnings
 from .case import Problem
 
@@ -36,9 +38,15 @@ class Try(NamedTuple):
     def verified(self, verify: Verifier) -> Try:
         return Try.of(self.problem, lambda each: verify(each, self.result), self.warnings)
 
+    def with_findings(self, findings: Sequence[Finding]) -> Try:
+        diagnostics = replace(self.result.diagnostics, findings=tuple(findings))
+        return self._replace(result=self.result._replace(diagnostics=diagnostics))
+
     @property
     def is_sound(self) -> bool:
-        return all(np.mean(~each) <= MAX_UNDECIDED_SHARE for each in self._confirmed)
+        graph, models, diagnostics = self.result
+        reasons = reason_of_images(diagnostics.doubts, graph.num_images)
+        return all(is_sound([*compress(reasons, model.registered)]) for model in models)
 
     def beats(self, other: Try) -> bool:
         """A clearly better fit shows that the other is in a wrong minimum, even where confirmed.
@@ -54,13 +62,8 @@ class Try(NamedTuple):
         return own > (1 + _MIN_FIT_GAIN) * theirs
 
     @property
-    def _confirmed(self) -> list[np.ndarray]:
-        """For each model, a mask over its images."""
-        graph, models, diagnostics = self.result
-        doubtful = are_doubtful(diagnostics.doubts, graph.num_images)
-        return [~doubtful[model.registered] for model in models]
-
-    @property
     def _num_confirmed_pairs(self) -> int:
         """Of images in one model, so that a whole counts for more than its parts."""
-        return sum(math.comb(each.sum(), 2) for each in self._confirmed)
+        graph, models, diagnostics = self.result
+        confirmed = ~are_doubtful(diagnostics.doubts, graph.num_images)
+        return sum(math.comb(np.count_nonzero(confirmed & each.registered), 2) for each in models)

@@ -40,7 +40,11 @@ def test_the_heaviest_tree_unfolds_twin_facades(tmp_path):
 
 def test_a_model_decides_between_facades_that_are_almost_alike(tmp_path):
     twin_facades(tmp_path, share=0.9, seed=2)
-    usual, off = with_and_without("given pose bonus", lambda: refine(tmp_path, model="reference"))
+    # The order of the images would else keep all poses as they are.
+    with mock.patch("roba_colmap.verification.second_opinion.breaks_sequence", return_value=False):
+        usual, off = with_and_without(
+            "given pose bonus", lambda: refine(tmp_path, model="reference")
+        )
     assert error_of(usual) < 0.1 and error_of(off) > 10.0
 
 

@@ -5,7 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pycolmap
 import pytest
-from scenes import centre_errors, centres_in, error_of, make_scene, refine, save, write
+from scenes import (
+    centre_errors,
+    centres_in,
+    error_of,
+    make_scene,
+    random_turns,
+    refine,
+    save,
+    write,
+)
 
 import roba_colmap
 from roba_colmap.io.simulated import write_truth
@@ -125,3 +134,18 @@ def test_true_poses_that_the_matches_cannot_judge_stay(tmp_path):
     assert [image.verdict for image in report.images[8:]] == ["undecided"] * 2
     assert max(image.change_deg for image in report.images[8:]) < 1e-6
     assert np.abs(centres_in(tmp_path / "out") - scene.centres)[8:].max() < 1e-9
+
+
+def test_one_image_with_scrambled_matches_does_not_block_a_repair(tmp_path):
+    scene = make_scene()
+    rng = np.random.default_rng(0)
+    for pair in scene.pairs:
+        if pair[:2] in ((2, 3), (3, 4)):
+            pair.matches[:, 1] = rng.permutation(pair.matches[:, 1])
+    save(scene, tmp_path)
+    wrong = scene.cam_from_world.copy()
+    wrong[6] = random_turns(rng, 1, 30.0)[0] @ wrong[6]
+    write_truth(tmp_path / "model", replace(scene, cam_from_world=wrong))
+    report = refine(tmp_path, model="model", stop_after="triangulation")
+    assert report.reference.after.max_l1_deg < 0.3
+    assert report.images[6].verdict == "confirmed"

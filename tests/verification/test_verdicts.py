@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from roba_colmap.report.check import CheckedImage
-from roba_colmap.report.verdicts import conclusion, is_sound, verdict_lines
-from roba_colmap.scene.verdicts import CONFIRMED, Reason, combined, reason_of_images
+from roba_colmap.report.verdicts import conclusion, verdict_lines
+from roba_colmap.scene.verdicts import CONFIRMED, Reason, combined, is_sound, reason_of_images
 
 WRONG = Reason("wrong", "it is elsewhere", "map again")
 THIN = Reason("undecided", "it has few matches", "match more")
