@@ -228,6 +228,7 @@ def test_of_a_fold_by_colmap_only_the_larger_part_is_confirmed(name, data):
     assert np.linalg.norm(places - truth.centres[is_off], axis=1).max() < limit
 
 
+@pytest.mark.slow
 def test_one_stray_image_of_a_survey_is_wrong(data):
     result = check(
         data / "cases" / "colmap-models" / "seneca",

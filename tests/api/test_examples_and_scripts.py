@@ -65,23 +65,27 @@ def test_build_scene(data, tmp_path):
     assert errors.num_images == 3 and errors.mean_l1_deg < 0.1
 
 
+@pytest.mark.slow
 def test_evaluate_scenes(work):
     row = python("-m", "benchmarks.evaluate_scenes", work.parent).splitlines()[2].split("|")
     assert row[1].strip() == "work" and float(row[7]) < float(row[3])
 
 
+@pytest.mark.slow
 def test_evaluate_dropped_pairs(work):
     out = python("-m", "benchmarks.evaluate_dropped_pairs", work.parent, "--num_seeds", "1")
     row = out.splitlines()[2].split("|")
     assert row[1].strip() == "work" and float(row[3]) < 1.0
 
 
+@pytest.mark.slow
 def test_evaluate_adding(work):
     out = python("-m", "benchmarks.evaluate_adding", work, "--seeds")
     row = out.splitlines()[2].split("|")
     assert row[3].strip() == "8 of 8" and float(row[4]) < 1.2
 
 
+@pytest.mark.slow
 def test_evaluate_repairs_and_merging(work):
     write(perturb(pycolmap.Reconstruction(work / "model"), 5.0), work / "model")
     counts = Counter()
@@ -91,6 +95,7 @@ def test_evaluate_repairs_and_merging(work):
     assert [row[2] for row in rows] == ["8 of 8", "8 of 8"]
 
 
+@pytest.mark.slow
 def test_evaluate_priors(work):
     out = python("-m", "benchmarks.evaluate_priors", work, "--num_seeds", "1")
     row = out.splitlines()[2].split("|")

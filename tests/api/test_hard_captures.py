@@ -35,6 +35,7 @@ def test_false_and_odd_matches(name, data, tmp_path):
     ("name", "num_registered_by_colmap"),
     [("sparse-orbit-a", 8), ("sparse-orbit-b", 2), ("sparse-building", 16)],
 )
+@pytest.mark.slow
 def test_sparse_captures_hide_no_error(name, num_registered_by_colmap, data, tmp_path):
     report, verdict = run(data / "cases" / name, tmp_path)
     assert verdict.outcome is not Outcome.SILENTLY_WRONG, verdict.reason
@@ -43,6 +44,7 @@ def test_sparse_captures_hide_no_error(name, num_registered_by_colmap, data, tmp
 
 
 @pytest.mark.parametrize("name", ["sparse-orbit-a", "sparse-orbit-b", "sparse-building"])
+@pytest.mark.slow
 def test_a_good_model_of_a_sparse_capture_survives_in_place(name, data, tmp_path):
     case = data / "cases" / name
     model = shutil.copytree(case / "reference", tmp_path / "model", copy_function=shutil.copyfile)

@@ -139,6 +139,7 @@ def test_another_database_is_refused(parts, tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_the_sides_of_a_building_that_hardly_touch_are_not_joined_falsely(data, tmp_path):
     case = data / "cases/sparse-building"
     report = roba_colmap.merge(

@@ -82,6 +82,7 @@ def test_a_plainly_wrong_calibration_is_repaired(factor, data, tmp_path):
 @pytest.mark.parametrize(
     "name", ["ladybug-49", "lund-street", pytest.param("kitti-turn", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_opengl_axes_are_repaired_and_a_good_model_is_not(name, data, tmp_path):
     scene = data / "scenes" / name
     good = refine(scene, model="reference", output=tmp_path / "good", stop_after="triangulation")
@@ -114,6 +115,7 @@ def test_real_gravity_levels_the_world(data, tmp_path):
 
 
 @pytest.mark.parametrize("name", PHOTOGRAPHS)
+@pytest.mark.slow
 def test_method_colmap_is_colmaps_averaging(name, data, tmp_path):
     scene = data / "scenes" / name
     refine(scene, output=tmp_path / "ours", method="colmap")

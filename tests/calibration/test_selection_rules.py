@@ -93,6 +93,7 @@ def test_a_closed_panorama_corrects_a_focal_length_that_is_nearly_right(tmp_path
     assert error_of(usual) < 0.03 and error_of(off) > 0.1
 
 
+@pytest.mark.slow
 def test_a_search_finds_the_lens_of_cube_faces(tmp_path):
     write_capture(tmp_path, synthetic.cube_faces(np.random.default_rng(7), num_stops=5))
     usual, off = with_and_without("focal search", refine, tmp_path)
@@ -109,6 +110,7 @@ def test_an_uncertain_focal_length_is_determined_if_the_declared_one_is_further_
     assert off.has_open_focal_length.all() and not usual.has_open_focal_length.any()
 
 
+@pytest.mark.slow
 def test_averaging_again_with_the_new_lens_finds_a_better_minimum(data):
     capture = data / "cases" / "pairwise-keypoints"
     usual, off = with_and_without("restart after a new lens", measure, capture)

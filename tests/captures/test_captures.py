@@ -126,6 +126,7 @@ def test_odd_pairs(rng, walk):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_seed_decides_a_kinds_captures(walk, kind):
     scenes = dict.fromkeys("pqrs", walk)
 

@@ -161,6 +161,7 @@ def test_help_imports_nothing_heavy():
     assert not any(name in result.stderr for name in ("numba", "pycolmap", "numpy"))
 
 
+@pytest.mark.slow
 def test_a_first_run_explains_itself_and_survives_pycolmap_being_imported_first(work):
     program = (
         "import pycolmap, roba_colmap; "

@@ -59,6 +59,7 @@ def stopped(command, number, stream="stdout", **environment):
 
 
 @pytest.mark.parametrize("job", [f"{LOSES_IT}time.sleep(600)", f"{LOSES_IT}time.sleep(0.1); 1 / 0"])
+@pytest.mark.slow
 def test_an_interrupt_that_gets_lost(job):
     found = stopped(["-c", PROGRAM.format(job=job)], signal.SIGINT)
     assert found == (130, "roba-colmap: error: interrupted\n")

@@ -231,6 +231,7 @@ def test_files_that_are_no_database(message, replace, work):
 
 
 @pytest.mark.parametrize("pragma", ["journal_mode = DELETE", "locking_mode = EXCLUSIVE"])
+@pytest.mark.slow
 def test_a_locked_database(pragma, work):
     with closing(sqlite3.connect(work / "database.db", isolation_level=None)) as writer:
         writer.executescript(f"PRAGMA {pragma}; BEGIN EXCLUSIVE; DELETE FROM images")

@@ -215,7 +215,7 @@ def test_no_model_and_no_names_in_common(work):
             call()
 
 
-@pytest.mark.parametrize("folder", ["model", "text", "."])
+@pytest.mark.parametrize("folder", ["model", pytest.param("text", marks=pytest.mark.slow), "."])
 @given(data=st.data())
 def test_damage_gives_a_result_or_a_clear_error(folder, clean, data):
     with tempfile.TemporaryDirectory() as temporary:

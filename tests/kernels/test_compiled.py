@@ -85,6 +85,7 @@ def test_without_the_compiler_a_run_is_refused(work):
     assert "NUMBA_DISABLE_JIT must be unset" in result.stderr
 
 
+@pytest.mark.slow
 def test_a_damaged_file_is_replaced(tmp_path):
     run(tmp_path)
     (path,) = files(tmp_path)
@@ -104,6 +105,7 @@ def test_a_full_disk_gets_one_warning_and_no_file(tmp_path):
     assert files(tmp_path) == []
 
 
+@pytest.mark.slow
 def test_a_read_only_cache_serves_the_processors_that_it_was_made_for(tmp_path):
     run(tmp_path, NUMBA_CPU_NAME="generic")
     assert run(tmp_path, READ_ONLY, NUMBA_CPU_NAME="generic") == (False, "")

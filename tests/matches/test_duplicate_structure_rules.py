@@ -4,6 +4,7 @@ from dataclasses import replace
 from unittest import mock
 
 import numpy as np
+import pytest
 from scenes import error_of, graph_of, make_drive, make_scene, merge, refine
 
 from benchmarks.ablate import measure, with_and_without, without
@@ -38,6 +39,7 @@ def test_the_heaviest_tree_unfolds_twin_facades(tmp_path):
     assert_needed(names, twin_facades(tmp_path, share=0.6, seed=0))
 
 
+@pytest.mark.slow
 def test_a_model_decides_between_facades_that_are_almost_alike(tmp_path):
     twin_facades(tmp_path, share=0.9, seed=2)
     # The order of the images would else keep all poses as they are.
@@ -48,6 +50,7 @@ def test_a_model_decides_between_facades_that_are_almost_alike(tmp_path):
     assert error_of(usual) < 0.1 and error_of(off) > 10.0
 
 
+@pytest.mark.slow
 def test_shuffled_twin_facades(tmp_path):
     _, shuffled = recipes("twin-facades", 0, {})
     names = "test of the order", "near viewpoints"
@@ -64,14 +67,17 @@ def test_a_tree_confirms_only_the_pairs_whose_matches_it_chains():
     assert np.array_equal(usual, ~is_false) and off.all()
 
 
+@pytest.mark.slow
 def test_a_challenger_wins_by_its_missing_matches(data):
     assert_needed(["challengers", "missing matches"], data / "scenes" / "lego")
 
 
+@pytest.mark.slow
 def test_a_challenger_gains_nothing_by_predicting_few_matches(data):
     assert_needed(["challenger's prior"], data / "scenes" / "fox")
 
 
+@pytest.mark.slow
 def test_thin_pairs_do_not_each_cost_a_solve(data):
     def num_challengers():
         with mock.patch.object(search, "_rejoined", wraps=search._rejoined) as rejoined:

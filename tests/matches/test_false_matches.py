@@ -67,6 +67,7 @@ def test_a_camera_that_stands_still_keeps_its_matches(rng, tmp_path):
 
 
 @pytest.mark.parametrize("make", [synthetic.twin_facades, synthetic.repeated_bay])
+@pytest.mark.slow
 def test_duplicate_structure_needs_no_capture_order(make, rng, tmp_path):
     capture = subsets.shuffle(rng, make(rng))
     report = map_rightly(capture, tmp_path)

@@ -55,6 +55,7 @@ def test_a_few_points_straight_ahead_are_not_static():
     assert with_and_without("few static keypoints", num_static, is_still) == (0, 33)
 
 
+@pytest.mark.slow
 def test_verifying_again_recovers_the_matches_that_a_background_displaced(tmp_path):
     write_capture(tmp_path, make_capture(recipes("turntable", 0, {})[0], {}))
     usual, off = with_and_without("second verification", refine, tmp_path)

@@ -170,6 +170,7 @@ def test_a_rigs_frames_are_added_whole(known, fixed, tmp_path):
     check_shape(tmp_path, scene.centres)
 
 
+@pytest.mark.slow
 def test_a_large_model_with_nothing_to_add_comes_back(tmp_path):
     scene = make_drive(140, reach=2, density=8)
     save(scene, tmp_path).joinpath("reference").rename(tmp_path / "old")

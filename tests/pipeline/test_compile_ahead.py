@@ -40,6 +40,7 @@ with compiling(lambda: print("compiling")), compile_ahead.compiling_ahead(Option
     [(f"{CALL}; import time; time.sleep(600)", False), ("raise SystemExit(1)", True)],
     ids=["delivers and lingers", "fails"],
 )
+@pytest.mark.slow
 def test_a_job_waits_for_its_helper_but_does_not_depend_on_it(helper, job_compiles, tmp_path):
     result = subprocess.run(
         [sys.executable, "-c", JOB, helper, CALL],

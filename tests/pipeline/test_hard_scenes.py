@@ -234,6 +234,7 @@ def test_the_papers_simulation(tmp_path):
 
 
 @pytest.mark.parametrize("size", [Size(300, 9000, 1000), Size(400, 3000, 1000, video=True)])
+@pytest.mark.slow
 def test_graphs_beyond_the_dense_solver(size, tmp_path):
     scene = simulate_large(size)
     wrong = {camera.camera_id: type(camera)(camera.todict()) for camera in scene.cameras}

@@ -74,6 +74,7 @@ def test_of_two_poses_that_fit_alike_the_smaller_turn_wins():
     assert usual < 0.9 * off
 
 
+@pytest.mark.slow
 def test_a_falling_scale_undoes_a_wrong_pair_in_the_tree(data, tmp_path):
     scenes = {"fox": read_capture(data / "scenes" / "fox")}
     (recipe,) = recipes("dropped-pairs", 100, scenes)
@@ -112,6 +113,7 @@ def test_relative_poses_weigh_by_parallax_too():
     assert np.mean(angles_deg(found, first @ inverse(second)) > 1.0) < 0.1
 
 
+@pytest.mark.slow
 def test_gravity_outweighs_the_drift_of_real_matches(data, tmp_path):
     def error():
         report = refine(data / "cases" / "drive-with-gravity", output=tmp_path, use_gravity=True)
@@ -168,6 +170,7 @@ def test_a_typical_image_is_in_two_submaps(drive):
     assert usual >= 2 > off
 
 
+@pytest.mark.slow
 def test_submaps_that_overlap_only_in_part_are_more_precise(data):
     usual, off = with_and_without("shifted submaps", measure, data / "scenes" / "trafalgar-39")
     assert usual.error_deg < 0.7 * off.error_deg

@@ -161,6 +161,7 @@ def test_a_frame_that_drifting_priors_hardly_fix_is_open(tmp_path):
     assert {"tilt", "heading"} <= set(report.models[0].left_open)
 
 
+@pytest.mark.slow
 def test_the_frames_uncertainty_covers_errors_that_last(tmp_path):
     rng = np.random.default_rng(0)
     ratios = []
@@ -251,6 +252,7 @@ def test_the_summary_mentions_unused_priors_and_pose_prior_mapper_uses_them(work
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_a_right_model_does_not_follow_a_wandering_receiver(seed, tmp_path):
     scene = outdoors(make_drive(100, turn_deg=90, noise_px=0.3, density=12), 5.0)
     steps = np.random.default_rng(seed).normal(0, 1.0, (110, 3))

@@ -121,7 +121,9 @@ def test_two_strong_pairs_contradict_a_model_but_one_may_be_false(
     images, expected, right, monkeypatch
 ):
     problem, result = right
-    graph = result.graph.rejecting(np.isin(result.graph.pairs, images).any(axis=1), "contradicted")
+    pairs = result.graph.pairs
+    false = np.isin(pairs, images).any(axis=1) & (np.diff(pairs)[:, 0] == 1)
+    graph = result.graph.rejecting(false, "contradicted")
     result = with_model(result, turned(result.models[0], images, 40.0))._replace(graph=graph)
     chain = problem.graph.select(np.diff(problem.graph.pairs)[:, 0] == 1)
     monkeypatch.setattr("roba_colmap.verification.own_result.is_firm", lambda *_: True)
