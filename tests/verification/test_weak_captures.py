@@ -9,6 +9,7 @@ from scenes import make_scene, save
 from benchmarks.captures.capture_files import read_capture, write_capture
 from benchmarks.captures.judge import Outcome, count_images, judge
 from benchmarks.captures.subsets import shuffle
+from benchmarks.captures.wrong_cameras import bent_rig
 from roba_colmap import compare, mapper
 from roba_colmap.io.conversion import read_reconstruction
 
@@ -77,7 +78,8 @@ def test_a_thin_walk_gets_a_lens_that_is_sold_and_names_its_wrong_images(data, t
     named = {image.name for image in report.images if image.doubtful}
     counts = count_images(tmp_path, case / "reference", named)
     assert counts["wrong"] == counts["wrong named"]
-    assert report.cameras[0].params.after[3] < 0.1
+    focal_px, _, _, k = report.cameras[0].params.after
+    assert k * (512 / focal_px) ** 2 < 0.04  # The pincushion at the side of the image.
 
 
 @pytest.mark.slow
@@ -98,9 +100,19 @@ def test_a_ring_is_closed(data, tmp_path):
 
 
 @pytest.mark.slow
-def test_free_mounts_confirm_more_of_a_fisheye_rig(data, tmp_path):
-    report = map_case(data / "cases" / "fisheye-rig", tmp_path)
-    assert [image.verdict for image in report.images].count("confirmed") >= 40
+def test_the_wrong_images_of_a_fisheye_rig_are_named(data, tmp_path):
+    case = data / "cases" / "fisheye-rig"
+    named = {image.name for image in map_case(case, tmp_path).images if image.doubtful}
+    counts = count_images(tmp_path, case / "reference", named)
+    assert counts["wrong"] == counts["wrong named"] and counts["right"] > 30
+
+
+def test_a_second_try_frees_a_mount_that_self_calibration_has_missed(tmp_path):
+    write_capture(tmp_path, bent_rig(np.random.default_rng(0), num_frames=8, turn_deg=3.0))
+    with mock.patch("roba_colmap.calibration.model_selection._is_promising", return_value=False):
+        report = map_case(tmp_path, tmp_path / "sparse")
+    assert report.is_sound and report.cameras[1].mount_turn_deg == pytest.approx(3.0, abs=0.05)
+    assert ("mount", "second_try") in [(c.kind, c.evidence) for c in report.calibration_changes]
 
 
 @pytest.mark.slow
