@@ -6,13 +6,14 @@ start and the imports.
 """
 
 import argparse
-import json
+import math
 import shutil
 import statistics
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
+import roba_colmap
 from benchmarks.benchmark import COLMAP_MAPPER, measure
 
 COLMAP = "COLMAP mapper"
@@ -34,9 +35,11 @@ class Run(NamedTuple):
 
 def finish(output: Path, reference: Path, process_seconds: float) -> Run:
     model = output / "0" if (output / "0").exists() else output
-    paths = "--input_path1", model, "--input_path2", reference, "--output_path", model
-    measure("-m", "roba_colmap", "compare", *paths)
-    error_deg = json.loads((model / "comparison.json").read_text())["mean_l1_deg"]
+    try:
+        error_deg = roba_colmap.compare(model, reference).mean_l1_deg
+    except roba_colmap.RobaError as error:  # COLMAP can write a negative focal length.
+        print(error)
+        error_deg = math.nan
     return Run(float((output / "wall_seconds.txt").read_text()), process_seconds, error_deg)
 
 
