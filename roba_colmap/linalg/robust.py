@@ -31,7 +31,9 @@ def max_consistent_px(noise_px: float) -> float:
 
 
 def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
-    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
+    order = np.argsort(values)
+    totals = np.cumsum(weights[order])
+    return float(values[order[np.searchsorted(totals, totals[-1] / 2)]])
 
 
 def robust_weights(sizes: np.ndarray, min_scale: float = 1e-12) -> np.ndarray:

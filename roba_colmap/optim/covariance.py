@@ -25,7 +25,8 @@ def draw_errors(
     `noise` is the same Hessian blocks with larger weights, where they are noisier than they were
     taken to be.
     """
-    equations = NormalEquations(plan_layout(parameters, hessian_blocks), hessian_blocks)
+    layout = plan_layout(parameters, hessian_blocks, num_solves=count)
+    equations = NormalEquations(layout, hessian_blocks)
     gradients = np.zeros((count, parameters.num_columns + 1))
     for each in noise or hessian_blocks:
         each.add_noise(gradients, rng)

@@ -26,6 +26,7 @@ from .term import Quadratic
 Strategy = Literal["dense", "banded", "iterative"]
 
 _MAX_DENSE_COLUMNS = 384
+_MAX_BAND_SHARE = 0.5  # LAPACK factorises a whole matrix faster than a wider band.
 _MAX_BAND_BYTES = 2**30
 _MAX_COARSE_COLUMNS = 1000
 _MIN_FRAMES_PER_RUN = 16
@@ -43,7 +44,7 @@ class Layout:
     cluster: np.ndarray  # (columns + 1,) int64.
     order: np.ndarray  # (free columns,) the column at each position.
     item: np.ndarray  # (free columns,) labels: which item of a block is at each position.
-    width: int  # Of the band.
+    width: int  # Of the band. A dense one is one wider than its matrix.
     strategy: Strategy
     coarse: np.ndarray | None = None  # (columns + 1,) positions on the coarse level, or -1.
 
@@ -54,7 +55,10 @@ class Layout:
 
 
 def plan_layout(
-    parameters: Parameters, quadratics: Sequence[Quadratic], strategy: Strategy | None = None
+    parameters: Parameters,
+    quadratics: Sequence[Quadratic],
+    strategy: Strategy | None = None,
+    num_solves: int = 1,
 ) -> Layout:
     """Order and cluster the free columns, by the cheapest strategy unless one is given."""
     blocks = parameters.blocks
@@ -70,7 +74,7 @@ def plan_layout(
         return Layout(position_of, cluster_of, columns[order], item[order], width, chosen)
 
     if strategy == "dense" or (strategy is None and len(columns) <= _MAX_DENSE_COLUMNS):
-        return layout(columns, np.zeros_like(columns), len(columns), "dense")
+        return layout(columns, np.zeros_like(columns), len(columns) + 1, "dense")
 
     # An item that one frame owns sits beside it. A shared one would ruin the band, so it goes last.
     frame_of_item = np.concatenate([block.frames() for block in blocks])
@@ -83,10 +87,12 @@ def plan_layout(
     width = min(span * columns_per_place, len(columns))
     run_length = max(len(columns) // _MAX_COARSE_COLUMNS, _MIN_FRAMES_PER_RUN)
     # Each iteration carries information one span along, and it has to cross a run.
-    num_iterations = 40 + 10 * run_length / span
-    if strategy == "banded" or (
-        strategy is None and _band_pays(len(columns), width, num_iterations, quadratics)
-    ):
+    num_iterations = num_solves * (40 + 10 * run_length / span)
+    if strategy is None and _band_pays(len(columns), width, num_iterations, quadratics):
+        if width > _MAX_BAND_SHARE * len(columns):
+            return plan_layout(parameters, quadratics, "dense")
+        strategy = "banded"
+    if strategy == "banded":
         return layout(place, np.where(shared, place, 0), width, "banded")
     coarse = _coarse_positions(parameters, columns[~shared], place[~shared] // run_length)
     return replace(layout(place, place, columns_per_place, "iterative"), coarse=coarse)

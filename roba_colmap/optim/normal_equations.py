@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg.lapack import dpbtrs
+from scipy.linalg.lapack import dpbtrs, dpotrf
 
 from .layout import Layout
 from .term import NUM_SHARES, Quadratic
@@ -33,7 +33,7 @@ class NormalEquations:
             self._damping = damping * mean
             band[:, 0] = diagonal + self._damping
             try:
-                self._factor = linalg.cholesky_banded(band.T, lower=True, check_finite=False)
+                self._factor = _factorize(band)
                 self._coarse_factor = self._factorize_coarse_level()
                 return
             except linalg.LinAlgError:  # Rounding made a free direction slightly negative.
@@ -94,7 +94,7 @@ class NormalEquations:
             quadratic.add_to_band(position, np.zeros_like(position), band)
         band[:, 0] += np.bincount(position[self.layout.order] + 1, self._damping)[1:]
         band = band[:, : np.flatnonzero(band.any(axis=0))[-1] + 1]
-        return np.asarray(linalg.cholesky_banded(band.T, lower=True, check_finite=False))
+        return _factorize(band)
 
     def _coarse_correction(self, residual: np.ndarray) -> np.ndarray | float:
         if self.layout.coarse is None or self._coarse_factor is None:
@@ -103,6 +103,19 @@ class NormalEquations:
         x = np.bincount(position, residual)
         x[0], x[1:] = 0.0, _substitute(self._coarse_factor, x[1:])
         return x[position]
+
+
+def _factorize(band: np.ndarray) -> np.ndarray:
+    """The Cholesky factor, in LAPACK's band storage."""
+    size, width = band.shape
+    if width <= size or not size:
+        return np.asarray(linalg.cholesky_banded(band.T, lower=True, check_finite=False))
+    # With one more entry for each column, the same memory is also the whole matrix.
+    factor = band.copy()
+    whole = factor.ravel()[: size * size].reshape(size, size).T
+    if dpotrf(whole, lower=1, clean=0, overwrite_a=1)[1]:
+        raise linalg.LinAlgError("the normal equations are not positive definite")
+    return factor.T
 
 
 def _substitute(factor: np.ndarray, rhs: np.ndarray) -> np.ndarray:

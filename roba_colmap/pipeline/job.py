@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cache
 from typing import Any
 
@@ -17,12 +18,21 @@ from ..support.threads import threads
 from .compile_ahead import compiling_ahead
 
 
+class Effort(Enum):
+    """How much of the work a solve needs."""
+
+    FULL = auto()
+    ROUGH = auto()  # Bundle adjustment follows, or the result is only compared with another.
+    RERUN = auto()  # Likewise, and an earlier solve has rejected the duplicate structure.
+
+
 @dataclass(frozen=True)
 class Job:
     options: Options
     stop_after: Stage
     warnings: list[str]
     seconds: dict[str, float]
+    effort: Effort
 
     @property
     def records(self) -> dict[str, Any]:
@@ -53,6 +63,6 @@ def running(options: Options | None, stop_after: Stage | None = None) -> Iterato
         stack.enter_context(compiling(_explain_delay))
         if stop_after:
             stack.enter_context(compiling_ahead(options, stop_after))
-        yield Job(
-            options, stop_after or "rotations", warnings, stack.enter_context(collect_seconds())
-        )
+        seconds = stack.enter_context(collect_seconds())
+        effort = Effort.ROUGH if stop_after == "bundle_adjustment" else Effort.FULL
+        yield Job(options, stop_after or "rotations", warnings, seconds, effort)

@@ -14,6 +14,7 @@ from ..rotations.paper.lm import solve_lm
 from ..rotations.refinement import fit_baselines
 from ..rotations.terms.pairs import typical_median_px
 from ..scene.view_graph import ViewGraph
+from .job import Effort
 from .robust_method import RobustOptions, solve_robust
 
 # The paper assumes that wrong pairs are gone. So we drop those that are both this far from the
@@ -23,22 +24,23 @@ _WRONG_PAIR_RATIO = 10.0
 
 
 def solve(
-    graph: ViewGraph, start: np.ndarray, options: Options, given: GivenPoses | None = None
+    graph: ViewGraph,
+    start: np.ndarray,
+    options: Options,
+    given: GivenPoses | None = None,
+    effort: Effort = Effort.FULL,
 ) -> Refinement:
     """Refine (frames, 3, 3) rig_from_world rotations. `robust` may replace given ones."""
     if options.method == "robust":
-        return _solve_robust(graph, start, options, given)
+        robust = RobustOptions(options.use_triplets, options.max_num_iterations, effort)
+        return _solve_robust(graph, start, robust, given)
     return _solve_plain(graph, start, options)
 
 
 def _solve_robust(
-    graph: ViewGraph, start: np.ndarray, options: Options, given: GivenPoses | None
+    graph: ViewGraph, start: np.ndarray, options: RobustOptions, given: GivenPoses | None
 ) -> Refinement:
-    robust = RobustOptions(
-        use_submaps=options.use_triplets,
-        max_num_iterations=options.max_num_iterations,
-    )
-    estimate = solve_robust(graph, start, given, robust)
+    estimate = solve_robust(graph, start, given, options)
     # A frame that no consistent pair constrains is a component of its own, and gets its start back.
     rotations = restore_gauge(
         estimate.rig_from_world, start, estimate.component_of_frame, NUM_GAUGE_STEPS

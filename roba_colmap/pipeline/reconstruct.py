@@ -2,6 +2,7 @@
 constraints."""
 
 from dataclasses import replace
+from functools import partial
 
 from ..errors import InputError
 from ..io.source import Source
@@ -18,13 +19,13 @@ from ..structure.positions import estimate_positions
 from ..structure.resection import register_left_out
 from ..structure.steady_speed import carry_scale
 from ..structure.world_frame import align
-from ..support.messages import collect_warnings
+from ..support.messages import held_warnings
 from ..verification.case import Problem
 from ..verification.second_opinion import form_opinion
 from ..verification.second_try import best_of_tries
 from ..verification.verify import verify
 from .first_rotations import initialize_rotations
-from .job import Job
+from .job import Effort, Job
 from .merging import join_parts
 from .repair import may_repair, repair_or_refine
 from .rotation_step import refine_rotations
@@ -61,9 +62,10 @@ def solve(
 ) -> Result:
     matched = constrain(graph, model, constraints, job.options)
     graph, model = initialize_rotations(matched, model, job.options, source)
-    graph, model, diagnostics = refine_rotations(graph, model, constraints, job.options)
+    graph, model, diagnostics = refine_rotations(graph, model, constraints, job.options, job.effort)
     if job.stop_after != "rotations":
-        model, diagnostics = estimate_positions(graph, model, constraints, diagnostics)
+        is_rough = job.effort is not Effort.FULL
+        model, diagnostics = estimate_positions(graph, model, constraints, diagnostics, is_rough)
         model = register_positioned(graph, model, constraints, diagnostics.is_guess)
     models = split_into_models(graph, model, constraints)
     models, diagnostics = register_left_out(matched, graph, models, constraints, diagnostics)
@@ -98,14 +100,13 @@ def problem_of(graph: ViewGraph, constraints: Constraints, job: Job, source: Sou
     )
 
     def solve_copy(
-        graph: ViewGraph, model: Reconstruction, constraints: Constraints
+        graph: ViewGraph, model: Reconstruction, constraints: Constraints, effort: Effort
     ) -> Result | None:
-        with collect_warnings() as held:
+        with held_warnings():  # They are about a result that nobody gets.
             try:
-                return solve(graph, model, constraints, brief, source)
+                return solve(graph, model, constraints, replace(brief, effort=effort), source)
             except InputError:
                 return None
-            finally:
-                held.clear()  # They are about a result that nobody gets.
 
-    return Problem(graph, source.declared, constraints, solve_copy, has_centres)
+    anew, rerun = (partial(solve_copy, effort=each) for each in (Effort.ROUGH, Effort.RERUN))
+    return Problem(graph, source.declared, constraints, anew, rerun, has_centres)

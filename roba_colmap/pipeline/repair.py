@@ -16,8 +16,8 @@ from ..scene.verdicts import Doubts, Reason, are_doubtful, are_wrong, only_wrong
 from ..scene.view_graph import MIN_THICK_MATCHES, ViewGraph
 from ..structure.facing import REPLACED_DEG
 from ..structure.rays import most_rays_meet
-from ..support.messages import collect_warnings
-from ..verification.case import Problem
+from ..support.messages import held_warnings, warn_again
+from ..verification.case import Judgement, Problem
 from ..verification.second_opinion import Opinion
 from ..verification.verify import judge
 from .job import Job
@@ -50,20 +50,23 @@ def repair_or_refine(
     found = judge(problem, [model], opinion)
     has_core = not are_doubtful(found.doubts, model.num_images).all()
     is_tried = has_core and found.is_far_off
-    if is_tried and (repaired := _repaired(attempt, model, problem, opinion)):
+    if is_tried and (repaired := _repaired(attempt, model, found, problem, opinion)):
         return repaired
     constraints = problem.constraints
     has_sensors = constraints.priors or constraints.gravity is not None  # Those may know more.
     if not (has_sensors or _is_rough(model, problem.graph)):
         constraints = replace(constraints, undecided=found.unsettled)
-    with collect_warnings() as held:
+    with held_warnings() as held:
         refined = attempt(problem.graph, model, constraints)
-        warnings = held.copy()
-        held.clear()
-        repaired = None if is_tried else _repaired(attempt, refined.models[0], problem, opinion)
-        if repaired and (found.is_far_off or _fits_better(repaired, refined)):
-            return repaired
-        held[:] = warnings
+    repaired = None
+    if not is_tried:
+        with held_warnings() as of_repair:
+            verdict = judge(problem, refined.models, opinion)
+            repaired = _repaired(attempt, refined.models[0], verdict, problem, opinion)
+    if repaired and (found.is_far_off or _fits_better(repaired, refined)):
+        warn_again(of_repair)
+        return repaired
+    warn_again(held)
     if has_sensors or are_wrong(found.doubts, model.num_images).any():
         return refined
     if not (job.stop_after == "triangulation" and _gains_nothing(refined, model)):
@@ -113,10 +116,9 @@ def _fits_better(repaired: Result, refined: Result) -> bool:
 
 
 def _repaired(
-    attempt: Attempt, model: Reconstruction, problem: Problem, opinion: Opinion
+    attempt: Attempt, model: Reconstruction, found: Judgement, problem: Problem, opinion: Opinion
 ) -> Result | None:
     count = model.num_images
-    found = judge(problem, [model], opinion)
     wrong = are_wrong(found.doubts, count)
     # Turning a folded part about its own centres would mend nothing.
     if not wrong.any() or (model.has_centres and not problem.has_centres):
@@ -142,11 +144,11 @@ def _repaired(
         start = _turned(model, found.better_poses.rig_from_world)
         constraints = replace(problem.constraints, given=start)
 
-    with collect_warnings() as held:
+    with held_warnings() as held:
         graph, models, diagnostics = attempt(graph, start, constraints)
-        if are_wrong(diagnostics.doubts, count).sum() >= wrong.sum():
-            held.clear()
-            return None
+    if are_wrong(diagnostics.doubts, count).sum() >= wrong.sum():
+        return None
+    warn_again(held)
     given = problem.constraints.parts[0].cam_from_world
     replaced = models[0].registered & (angles_deg(given, models[0].cam_from_world) > REPLACED_DEG)
     diagnostics = replace(

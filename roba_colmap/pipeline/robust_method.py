@@ -18,6 +18,7 @@ from ..rotations.initialization import average_rotations
 from ..rotations.refinement import (
     add_gravity,
     fit_baselines,
+    hold_against_drift,
     iterate,
     solve_roughly,
     solve_to_convergence,
@@ -26,12 +27,14 @@ from ..rotations.submaps import add_submaps, share_with_submaps
 from ..rotations.terms.pairs import PairTerm
 from ..scene.gravity import level
 from ..scene.view_graph import ViewGraph
+from .job import Effort
 
 
 @dataclass(frozen=True)
 class RobustOptions:
     use_submaps: bool = True
     max_num_iterations: int = 100  # Of all steps together.
+    effort: Effort = Effort.FULL
 
 
 def solve_robust(
@@ -46,13 +49,15 @@ def solve_robust(
 
     estimate = solve_on_sparse_graphs(graph, rig_from_world, given, options)
     estimate, graph = reject_distant_pairs(estimate, graph, restart)
-    estimate, graph = resolve_duplicate_structure(estimate, graph, given, solve, restart)
+    if options.effort is not Effort.RERUN:
+        estimate, graph = resolve_duplicate_structure(estimate, graph, given, solve, restart)
     estimate, graph = reject_weak_bridges(estimate, graph)
     if options.use_submaps:
         estimate = add_submaps(estimate)
         estimate = self_calibrate_with_submaps(estimate)
     estimate = extend_to_all_pairs(estimate, graph)
-    return solve_to_convergence(estimate)
+    estimate = solve_to_convergence(estimate, is_rough=options.effort is not Effort.FULL)
+    return hold_against_drift(estimate)
 
 
 def solve_on_sparse_graphs(

@@ -24,6 +24,7 @@ from ..structure.world_frame import orient
 from ..support.messages import warn
 from ..support.stages import stage
 from ..verification.assessment import assess
+from .job import Effort
 from .methods import solve
 
 _SCALE_DRIFTS = Reason(
@@ -34,7 +35,11 @@ _SCALE_DRIFTS = Reason(
 
 
 def refine_rotations(
-    graph: ViewGraph, model: Reconstruction, constraints: Constraints, options: Options
+    graph: ViewGraph,
+    model: Reconstruction,
+    constraints: Constraints,
+    options: Options,
+    effort: Effort = Effort.FULL,
 ) -> tuple[ViewGraph, Reconstruction, Diagnostics]:
     """The graph keeps the pairs that fit the result, and gets their geometry."""
     first = model
@@ -42,7 +47,8 @@ def refine_rotations(
         suspect = _suspect_frames(graph, constraints)
         given, through_lenses = _given_poses(graph, constraints, suspect, options)
         first_twin = first_twins(model, graph.lenses.splittable & (options.method == "robust"))
-        refinement = solve(tied(through_lenses, first_twin), first.rig_from_world, options, given)
+        shared = tied(through_lenses, first_twin)
+        refinement = solve(shared, first.rig_from_world, options, given, effort)
     with stage("assess", "Estimating uncertainty"):
         estimate = untied(refinement.estimate, graph, first_twin)
         if holds_lenses_by_default(constraints, options):
@@ -56,11 +62,8 @@ def refine_rotations(
             model = replace(model, rig_from_world=rotations)
         replaced = suspect & (angles_deg(first.rig_from_world, model.rig_from_world) > REPLACED_DEG)
         diagnostics = assess(
-            refinement, first.cam_from_world, replaced[graph.frame_of_image], options
+            refinement, estimate, first.cam_from_world, replaced[graph.frame_of_image], options
         )
-        # Those of the solver's own estimate are for the tied cameras.
-        undetermined = np.bincount(graph.camera_of_image, estimate.undetermined) > 0
-        diagnostics = replace(diagnostics, findings=estimate.findings, undetermined=undetermined)
         has_scale = first.has_centres or constraints.priors
         if not has_scale and scale_drifts(refinement.estimate):
             doubts = combined(diagnostics.doubts, {_SCALE_DRIFTS: np.ones(graph.num_images, bool)})

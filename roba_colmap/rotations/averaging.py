@@ -40,7 +40,7 @@ def average(graph: ViewGraph, poses: RelativePoses, belief: np.ndarray) -> np.nd
     term = RelativeRotationTerm(graph.frame_pairs, quaternions, strength, SOFT_L1, 1.0)
     schedule = [(SOFT_L1, scale_deg) for scale_deg in _L1_SCALES_DEG]
     schedule += [(GEMAN_MCCLURE, scale_deg) for scale_deg in _AVERAGING_CUTOFFS_DEG]
-    settings = Settings(max_num_iterations=1, linear_tolerance=1e-3, label="Averaging")
+    settings = Settings(max_num_iterations=1, linear_tolerance=0.03, label="Averaging")
     layout = None
     for loss, scale_deg in schedule:
         term = replace(term, loss=loss, scale_rad=np.radians(scale_deg))

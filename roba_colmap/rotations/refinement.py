@@ -75,17 +75,21 @@ def solve_roughly(estimate: Estimate) -> Estimate:
     return iterate(_weighing_parallax(estimate, False), MAX_ROUGH_ITERATIONS)
 
 
-def solve_to_convergence(estimate: Estimate) -> Estimate:
-    small = estimate.graph.total_matches <= _MAX_SMALL_MATCHES
-    tolerance = _TOLERANCE_SMALL if small else _TOLERANCE_LARGE
-    estimate = iterate(estimate, estimate.max_num_iterations, tolerance)
+def solve_to_convergence(estimate: Estimate, *, is_rough: bool = False) -> Estimate:
+    is_precise = estimate.graph.total_matches <= _MAX_SMALL_MATCHES and not is_rough
+    tolerance = _TOLERANCE_SMALL if is_precise else _TOLERANCE_LARGE
+    return iterate(estimate, estimate.max_num_iterations, tolerance)
+
+
+def hold_against_drift(estimate: Estimate) -> Estimate:
+    """Converge again with more weight on gravity, if the rotations have drifted from it."""
     priors = tuple(
         term.against_drift(estimate.rig_from_world) if isinstance(term, GravityTerm) else term
         for term in estimate.priors
     )
     if all(map(operator.is_, priors, estimate.priors)):
         return estimate
-    return iterate(replace(estimate, priors=priors), estimate.max_num_iterations, tolerance)
+    return solve_to_convergence(replace(estimate, priors=priors))
 
 
 def fit_baselines(estimate: Estimate, count: int = 3) -> Estimate:

@@ -26,6 +26,7 @@ _COVERED_PAIR_WORTH = 0.5
 # All submaps together have about this many observations, but each member has `_MIN_QUOTA`.
 _SUBMAP_BUDGET = 60_000
 _MIN_QUOTA = 100
+_FULL_QUOTAS = 4
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,10 @@ def find_submaps(
     if not choices:
         return None
     quota = max(_SUBMAP_BUDGET // sum(len(links) for _, links in choices), _MIN_QUOTA)
-    picker = _TrackPicker(graph, tracks, quota)
+    # A much photographed view is in many submaps, and needs no more observations for that.
+    coverage = np.bincount(np.concatenate([members for members, _ in choices]))
+    quotas = quota * _FULL_QUOTAS // np.maximum(coverage, _FULL_QUOTAS)
+    picker = _TrackPicker(graph, tracks, quotas)
     submaps = [
         _Submap(members, _chain_centres(graph, baselines, members, links), picker.pick(members))
         for members, links in choices
@@ -105,11 +109,11 @@ def _chain_centres(
 class _TrackPicker:
     """Takes a submap's longest tracks, until each member has its quota."""
 
-    def __init__(self, graph: ViewGraph, tracks: Tracks, quota: int) -> None:
+    def __init__(self, graph: ViewGraph, tracks: Tracks, quotas: np.ndarray) -> None:
         track_of_keypoint = np.full(len(graph.bearings), -1, np.int32)
         track_of_keypoint[tracks.keypoint] = tracks.of_observations(np.arange(len(tracks)))
         self._keypoints = graph.keypoint_offsets, track_of_keypoint
-        self._quota = quota
+        self._quotas = quotas  # (images,)
         self._rng = np.random.default_rng(0)
         self._by_track = np.zeros(len(tracks), np.int64)  # It is zero between calls.
         self._seen = np.empty(len(tracks) + 1, np.int64)
@@ -123,7 +127,7 @@ class _TrackPicker:
         rows = np.flatnonzero(lengths > 1)
         rows = rows[longest_first(lengths[rows], self._rng)]
         taken = np.empty(len(rows), bool)
-        fill_quotas(views[rows], np.full(len(members), self._quota), taken)
+        fill_quotas(views[rows], self._quotas[members], taken)
         rows = rows[taken]
 
         keypoints = np.full((len(rows), len(members)), -1)

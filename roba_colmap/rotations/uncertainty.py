@@ -37,8 +37,9 @@ def lens_deviations(estimate: Estimate) -> np.ndarray:
     return np.sqrt(np.mean(draws[:, parameters.columns(Calibration)[:, LENS]] ** 2, axis=0))
 
 
-def rotation_errors(estimate: Estimate, seed: int) -> np.ndarray:
-    """(draws, frames, 3) plausible errors δ in radians, each component about its own median.
+def plausible_errors(estimate: Estimate, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """(draws, frames, 3) δ in radians, each component about its own median, and (draws, cameras)
+    errors of the log focal lengths.
 
     Systematic errors add up along a video. So the draws include part of the turns that freeing the
     calibration would cause, and of those that the pairs would make without the submaps.
@@ -54,6 +55,7 @@ def rotation_errors(estimate: Estimate, seed: int) -> np.ndarray:
         for each in _noise(estimate)
     ]
     draws = draw_errors(parameters, estimate.hessian_blocks, count, rng, noise)
+    log_focal_errors = draws[:, parameters.columns(Calibration)[:, 0]]
     draws = draws[:, parameters.columns(Rotations)]
 
     turns_rad = [_step_of_pairs_alone(estimate)]
@@ -63,7 +65,7 @@ def rotation_errors(estimate: Estimate, seed: int) -> np.ndarray:
     draws += SENSITIVITY_SHARE * np.tensordot(signs, turns_rad, 1)
     for members in group_indices(graph.component_of_frame):
         draws[:, members] -= np.median(draws[:, members], axis=1, keepdims=True)
-    return draws
+    return draws, log_focal_errors
 
 
 def _noise(estimate: Estimate) -> list[HessianBlocks]:

@@ -65,6 +65,8 @@ class Diagnostics:
     inlier_share: np.ndarray  # (images,) of all its matches; NaN without any.
     residual_px: np.ndarray  # (images,) geometric mean over its matches of their pair's median.
     uncertainty_deg: np.ndarray  # (images,) NaN if nothing constrains the image.
+    # (images,) the relative standard deviation of a focal length that it alone has refined, or 0.
+    own_focal_deviation: np.ndarray
     contradicts: np.ndarray  # (images,) bool.
     replaced: np.ndarray  # (images,) bool: the given rotation contradicted the matches.
     is_guess: np.ndarray  # (images,) bool: it is very uncertain, or hangs on unconfirmed pairs.

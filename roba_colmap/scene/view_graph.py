@@ -30,6 +30,9 @@ MIN_THICK_MATCHES = 50
 # This many images tell how often a typical keypoint is matched.
 NUM_SAMPLED_IMAGES = 16
 
+# So many neighbours fix the pose and the lens of an image.
+_NUM_NEIGHBOURS = 4
+
 _NO_PAIRS = np.empty((0, 2), np.int32)
 _NO_RANGES = np.empty((0, 2), np.int64)
 _NO_MATCHES = np.empty((0, 2), np.uint32)
@@ -327,6 +330,17 @@ class ViewGraph:
     def covering_pairs(self) -> np.ndarray:
         """Indices of enough pairs to chain long tracks. The rest only add precision."""
         return graphs.sparsify(self.num_frames, self.frame_pairs, self.num_matches, COVERING_DEGREE)
+
+    def surroundings(self, images: np.ndarray) -> np.ndarray:
+        """(images,) bool: those in the mask, and each one's best matched neighbours outside it."""
+        leaving = np.flatnonzero(np.diff(images[self.pairs])[:, 0])
+        ends = self.pairs[leaving]
+        own, other = ends[images[ends]], ends[~images[ends]]
+        order = np.lexsort((-self.num_matches[leaving], own))
+        rank = np.arange(len(own)) - np.searchsorted(own[order], own[order])
+        near = images.copy()
+        near[other[order[rank < _NUM_NEIGHBOURS]]] = True
+        return near
 
     def with_cameras(self, cameras: Sequence[Camera]) -> ViewGraph:
         """A graph that is not yet solved, through other cameras in place of its own."""

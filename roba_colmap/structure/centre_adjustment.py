@@ -21,6 +21,7 @@ from .terms.reprojection import ReprojectionTerm
 # The fit ends after these iterations, or with a step of this many standard deviations.
 _MAX_CENTRE_ITERATIONS = 25
 _CENTRE_TOLERANCE = 0.3
+_ROUGH_TOLERANCE = 2.0
 
 
 class Adjusted(NamedTuple):
@@ -37,6 +38,7 @@ def adjust_centres(
     *,
     anchors: np.ndarray | None = None,
     anchor_term: Term | None = None,
+    is_rough: bool = False,
 ) -> Adjusted:
     """Each connected part keeps its place and scale, unless its rigs or two anchors fix them.
 
@@ -63,7 +65,7 @@ def adjust_centres(
         terms.append(anchor_term)
     settings = Settings(
         _MAX_CENTRE_ITERATIONS,
-        _CENTRE_TOLERANCE,
+        _ROUGH_TOLERANCE if is_rough else _CENTRE_TOLERANCE,
         min_damping=1e-10,  # The Jacobians are in single precision.
         max_num_linear_iterations=100,  # What is left by then is drift, which the baselines limit.
         moves_parameters=bool(free.any()),

@@ -51,10 +51,13 @@ def register_positioned(
 
 def _without_baseline(graph: ViewGraph, model: Reconstruction) -> np.ndarray:
     """(frames,) bool. A camera that is turned by hand sways, but only chance gives it points."""
-    is_short = graph.parallax_rad(model.cam_from_world) < MIN_PARALLAX_RAD
     counts = np.bincount(model.frame_of_image, model.num_observations)
     typical = group_means(graph.component_of_frame, counts, np.ones(len(counts)))
-    return panoramic_frames(graph, is_short) & (typical < MIN_TIE_POINTS)
+    is_bare = typical < MIN_TIE_POINTS
+    if not is_bare.any():
+        return is_bare
+    is_short = graph.parallax_rad(model.cam_from_world) < MIN_PARALLAX_RAD
+    return is_bare & panoramic_frames(graph, is_short)
 
 
 def _guessed_frames(graph: ViewGraph, guessed: np.ndarray) -> np.ndarray:

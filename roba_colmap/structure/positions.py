@@ -27,7 +27,11 @@ from .world_frame import in_frame_of, onto_centres
 
 @stage("triangulate", "Finding positions and points")
 def estimate_positions(
-    graph: ViewGraph, model: Reconstruction, constraints: Constraints, diagnostics: Diagnostics
+    graph: ViewGraph,
+    model: Reconstruction,
+    constraints: Constraints,
+    diagnostics: Diagnostics,
+    is_rough: bool,
 ) -> tuple[Reconstruction, Diagnostics]:
     """From the model's own tracks if it has any, and else from the inlier matches.
 
@@ -60,7 +64,8 @@ def estimate_positions(
             placement, centres=np.where(held[:, None], old.origins, placement.centres)
         )
     given = old.origins if old.has_centres and not has_structure else None
-    adjusted = adjust_centres(replace(bundle, tracks=tracks), placement, given, anchors=held)
+    bundle = replace(bundle, tracks=tracks)
+    adjusted = adjust_centres(bundle, placement, given, anchors=held, is_rough=is_rough)
     fits = adjusted.bundle.triangulate(model.points.xyz[usable_tracks] if has_structure else None)
     if first and not has_structure:
         is_guess = diagnostics.is_guess | _are_guesses(first.links, adjusted.bundle, fits)
@@ -150,8 +155,8 @@ def _started_at(
     centres = first.centres
     placed = np.bincount(first.part)[first.part] > 1
     if not model.rigs.are_trivial and len(tracks := bundle.keep_usable(placed)[0]):
-        alone = Placement.of_images(centres)
-        centres = adjust_centres(replace(bundle, tracks=tracks), alone).placement.centres
+        alone = replace(bundle, tracks=tracks), Placement.of_images(centres)
+        centres = adjust_centres(*alone, is_rough=True).placement.centres
     centres = np.where(placed[:, None], centres, np.nan)
     if old.has_centres:
         centres = onto_centres(old.centres, centres, first.part)

@@ -24,6 +24,7 @@ _MAX_SPEED_RATIO = 1.3
 _MAX_STEP_RATIO = 1.25
 # The points overrule the prior if it costs more observations.
 _MAX_LOST_OBSERVATIONS = 5
+_NUM_SAMPLES = 100  # Of observations, for each image.
 
 
 def carry_scale(
@@ -43,6 +44,8 @@ def _at_steady_speed(model: Reconstruction, order: np.ndarray) -> Reconstruction
     path = order[np.isfinite(model.centres[order, 0])]
     steps = np.diff(model.centres[path], axis=0)
     lengths = np.linalg.norm(steps, axis=1)
+    if np.all(_carrying_parallax_rad(_sampled(model), path)[1:-1] >= MIN_PARALLAX_RAD):
+        return model
     parallax_rad = _carrying_parallax_rad(model, path)
     edges = np.flatnonzero(np.diff(np.r_[False, parallax_rad >= MIN_PARALLAX_RAD, False]))
     stretches = [
@@ -76,6 +79,13 @@ def _at_steady_speed(model: Reconstruction, order: np.ndarray) -> Reconstruction
         )
     points = moved.points.keep_observations(moved.errors_px <= MAX_ERROR_PX)
     return replace(moved, points=points.keep_points(points.track_lengths > 1))
+
+
+def _sampled(model: Reconstruction) -> Reconstruction:
+    """A few of its points mostly show that the scale is carried everywhere."""
+    stride = 1 + len(model.points.observations) // (_NUM_SAMPLES * model.registered.sum())
+    kept = np.arange(len(model.points)) % stride == 0
+    return replace(model, points=model.points.keep_points(kept))
 
 
 def _is_steady(lengths: np.ndarray) -> bool:

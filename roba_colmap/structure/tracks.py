@@ -15,7 +15,7 @@ from ..scene.view_graph import ViewGraph
 MIN_CONFIRMING_POINTS = 8
 # More observations than this no longer move the centres. But each image, and each cut through the
 # images, keeps `_MIN_TRACKS` tracks.
-TRACK_BUDGET = 100_000
+TRACK_BUDGET = 30_000
 _MIN_TRACKS = 200
 # A sampled track keeps the views that need it, and this many that fix its point.
 _NUM_HOLDING_VIEWS = 16

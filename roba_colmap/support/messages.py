@@ -57,14 +57,25 @@ def warn(message: str) -> None:
         collected.append(message)
 
 
+def warn_again(held: Iterable[str]) -> None:
+    for message in held:
+        warn(message)
+
+
 @contextmanager
 def collect_warnings() -> Iterator[list[str]]:
     """Hold warnings back until the job has succeeded, so that a failure is one line."""
-    collected: list[str] = []
-    token = _collected.set(collected)
-    try:
+    with held_warnings() as collected:
         yield collected
+    warn_again(collected)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Those of a result that may not be kept. Nobody sees them, unless they are given again."""
+    held: list[str] = []
+    token = _collected.set(held)
+    try:
+        yield held
     finally:
         _collected.reset(token)
-    for message in collected:
-        warn(message)

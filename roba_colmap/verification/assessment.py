@@ -6,7 +6,7 @@ from ..linalg.graphs import connected_components, outside_majority, spanning_for
 from ..options import Options
 from ..rotations.estimate import Estimate, Refinement
 from ..rotations.initialization import are_ambiguous, relative_poses
-from ..rotations.uncertainty import SENSITIVITY_SHARE, rotation_errors
+from ..rotations.uncertainty import SENSITIVITY_SHARE, plausible_errors
 from ..scene.diagnostics import ALWAYS_WEAK_DEG, WEAK_RATIO, Diagnostics, WeakLinks
 from ..scene.lenses import PRINCIPAL_POINT
 from ..scene.verdicts import Reason
@@ -41,11 +41,16 @@ _UNCERTAIN = Reason(
 
 
 def assess(
-    refinement: Refinement, first_cam_from_world: np.ndarray, replaced: np.ndarray, options: Options
+    refinement: Refinement,
+    untied: Estimate,
+    first_cam_from_world: np.ndarray,
+    replaced: np.ndarray,
+    options: Options,
 ) -> Diagnostics:
+    """`untied` is the refinement's estimate with the user's cameras, of which the report speaks."""
     estimate = refinement.estimate
     graph = estimate.graph
-    errors_rad = rotation_errors(estimate, options.random_seed)
+    errors_rad, log_focal_errors = plausible_errors(estimate, options.random_seed)
     uncertainty_deg = _rms_deg(errors_rad)[graph.frame_of_image]
     across = graph.frame_pairs[:, 0] != graph.frame_pairs[:, 1]
     linked = np.isin(graph.frame_of_image, graph.frame_pairs[across])
@@ -69,6 +74,8 @@ def assess(
     uncertain = uncertainty_deg > _DOUBTFUL_DEG
     by_calibration = _calibration_deg(estimate) > typical_deg / np.sqrt(2)
     uncertain |= by_calibration and typical_deg > _DOUBTFUL_DEG / 2  # All share such an error.
+    own_focal_deviation = np.sqrt(np.mean(log_focal_errors**2, axis=0))
+    own_focal_deviation *= graph.images_per_camera == 1
     _warn_of_whole(refinement, int(num_inliers.sum()), options)
     return Diagnostics(
         first_cam_from_world=first_cam_from_world,
@@ -84,11 +91,12 @@ def assess(
         inlier_share=inlier_share,
         residual_px=np.exp(log_residuals / num_matches),
         uncertainty_deg=np.hypot(uncertainty_deg, _principal_point_deg(estimate)),
+        own_focal_deviation=own_focal_deviation[graph.camera_of_image],
         contradicts=contradicts,
         replaced=replaced,
         is_guess=unconfirmed,
-        findings=estimate.findings,
-        undetermined=np.bincount(graph.camera_of_image, estimate.undetermined) > 0,
+        findings=untied.findings,
+        undetermined=np.bincount(untied.graph.camera_of_image, untied.undetermined) > 0,
         doubts={
             _MISFIT: contradicts,
             (_BY_CALIBRATION if by_calibration else _UNCERTAIN): uncertain,

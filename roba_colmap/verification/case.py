@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +17,13 @@ from ..scene.verdicts import Doubts
 from ..scene.view_graph import ViewGraph
 from ..structure.rigidity import Rigidity, measure_rigidity
 
+CopySolver = Callable[[ViewGraph, Reconstruction, Constraints], Result | None]
+
+# A start with a focal length that is off by less ends in the same minimum.
+_MIN_FOCAL_CHANGE = 0.03
+# One that is off by more was no better than a guess.
+_FAR_FOCAL_CHANGE = 0.1
+
 
 class Problem(NamedTuple):
     """All that is known before any pose is, and the means to solve it."""
@@ -25,8 +32,36 @@ class Problem(NamedTuple):
     declared: Reconstruction  # It has only cameras and rigs.
     constraints: Constraints
     # The default method from nothing, without bundle adjustment. None if it finds no model.
-    solve: Callable[[ViewGraph, Reconstruction, Constraints], Result | None]
-    has_centres: bool  # Whether that goes on to the positions.
+    solve: CopySolver
+    rerun: CopySolver  # The same for pairs that a result rests on, which it need not question.
+    has_centres: bool  # Whether those go on to the positions.
+
+    def found_focal_lengths_px(self, result: Result) -> np.ndarray:
+        """(cameras,) of the declared ones, as the largest model has them."""
+        cameras = result.models[0].cameras[: len(self.declared.cameras)]
+        return np.array([camera.lens.params[0] for camera in cameras])
+
+    def far_focal_lengths_px(self, result: Result) -> np.ndarray:
+        """Those of them that are far from the declared ones, and NaN for the others."""
+        found_px = self.found_focal_lengths_px(result)
+        return np.where(self._focal_changes(found_px) > _FAR_FOCAL_CHANGE, found_px, np.nan)
+
+    def with_focal_lengths(self, focal_px: np.ndarray) -> Problem | None:
+        """None unless one of these (cameras,) values is another start. NaN changes nothing."""
+        is_new = self._focal_changes(focal_px) > _MIN_FOCAL_CHANGE
+        if not is_new.any():
+            return None
+        cameras = list(self.declared.cameras)
+        for index in np.flatnonzero(is_new).tolist():
+            lens = cameras[index].lens
+            lens = lens._replace(params=np.r_[focal_px[index], lens.params[1:]])
+            cameras[index] = cameras[index].with_lens(lens, np.zeros(2))
+        return self._replace(
+            graph=self.graph.with_cameras(cameras), declared=replace(self.declared, cameras=cameras)
+        )
+
+    def _focal_changes(self, focal_px: np.ndarray) -> np.ndarray:
+        return np.abs(np.log(focal_px / self.graph.lenses.params[:, 0]))
 
 
 class Judgement(NamedTuple):

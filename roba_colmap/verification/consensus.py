@@ -13,7 +13,7 @@ from ..scene.reconstruction import Reconstruction
 
 # An image is wrong if it is this far off: by an angle, or by a share of the cameras' spread.
 WRONG_DEG = 3.0
-_WRONG_SHARE = 0.1
+WRONG_SHARE = 0.1
 # Two models agree on an image up to this share of that. Each may be off by half, and still be
 # right.
 MAX_AGREEING_DEVIATION = 2 / 3
@@ -39,6 +39,11 @@ class Comparison(NamedTuple):
     def arrays(self) -> tuple[np.ndarray, ...]:
         return (*self.aligned, self.angles_deg, self.deviation)
 
+    def within(self, images: np.ndarray) -> Comparison:
+        """As if only those in a mask had been compared."""
+        angles, deviation = np.where(images, (self.angles_deg, self.deviation), np.nan)
+        return Comparison(self.aligned, angles, deviation)
+
     def updated(self, other: Comparison) -> Comparison:
         """With the images that the other one has compared."""
         compared = np.isfinite(other.deviation)
@@ -54,29 +59,32 @@ def poses_of(model: Reconstruction, with_centres: bool) -> Poses:
     return Poses(model.cam_from_world, model.centres if with_centres else nowhere)
 
 
-def compare_models(own: Poses, other: Poses) -> Comparison:
-    """Over all images, with NaN for those that either lacks. One shared image tells nothing."""
+def compare_models(own: Poses, other: Poses, spread: float | None = None) -> Comparison:
+    """Over all images, with NaN for those that either lacks. One shared image tells nothing.
+
+    Centres are measured by this spread, or else by that of the shared images.
+    """
     found = Comparison.empty(len(own.centres))
     shared = np.flatnonzero(np.isfinite(own.centres[:, 0] + other.centres[:, 0]))
     if len(shared) > 1:
-        compared = _compare(own.select(shared), other.select(shared))
+        compared = _compare(own.select(shared), other.select(shared), spread)
         for whole, part in zip(found.arrays, compared.arrays, strict=True):
             whole[shared] = part
     return found
 
 
-def _compare(own: Poses, other: Poses) -> Comparison:
+def _compare(own: Poses, other: Poses, spread: float | None) -> Comparison:
     sample = np.arange(0, len(own.centres), 1 + len(own.centres) // _MAX_FITTED_IMAGES)
-    few = own.select(sample), other.select(sample)
+    few = own.select(sample), other.select(sample), spread
     best = np.arange(len(sample))
     deviation = _aligned_by(best, *few).deviation
     if np.any(deviation > 1.0):
-        seeds = np.vstack([*map(_neighbourhoods, few)])
+        seeds = np.vstack([*map(_neighbourhoods, few[:2])])
         starts = [deviation, *(_aligned_by(seed, *few).deviation for seed in seeds)]
         agreeing = np.flatnonzero(min(starts, key=_cost) <= 1.0)
         if len(agreeing) and _cost(_aligned_by(agreeing, *few).deviation) < _cost(deviation):
             best = agreeing
-    return _aligned_by(sample[best], own, other)
+    return _aligned_by(sample[best], own, other, spread)
 
 
 def spread_of(centres: np.ndarray) -> float:
@@ -85,13 +93,13 @@ def spread_of(centres: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.minimum(radii, _MAX_RADII * np.median(radii)) ** 2)))
 
 
-def _aligned_by(images: np.ndarray, own: Poses, other: Poses) -> Comparison:
+def _aligned_by(images: np.ndarray, own: Poses, other: Poses, spread: float | None) -> Comparison:
     aligned = other.moved(fit_poses(other.select(images), own.select(images)))
     angles = angles_deg(own.rig_from_world, aligned.rig_from_world)
     deviation = angles / WRONG_DEG
-    if spread := min(spread_of(own.centres), spread_of(aligned.centres)):
+    if spread := spread or min(spread_of(own.centres), spread_of(aligned.centres)):
         distances = np.linalg.norm(own.centres - aligned.centres, axis=1)
-        deviation = np.maximum(deviation, distances / (_WRONG_SHARE * spread))
+        deviation = np.maximum(deviation, distances / (WRONG_SHARE * spread))
     return Comparison(aligned, angles, deviation)
 
 

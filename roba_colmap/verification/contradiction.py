@@ -20,6 +20,8 @@ from .case import Case
 
 # A fold joins its two sides by a light pair, and each cut costs a pass over the patches.
 _NUM_CUTS = 4
+# A pair with this share of the matches of its images' best pairs cannot miss most of their patches.
+_AMPLE_SHARE = 0.6
 
 _CONTRADICTED = Reason(
     "undecided",
@@ -65,15 +67,19 @@ def check_missing_matches(case: Case) -> Doubts:
     graph = graph.select(sparsify(graph.num_images, graph.pairs, graph.num_matches, START_DEGREE))
     if len(graph.pairs) < 2:
         return {}
-    origin = np.nanmedian(model.centres, axis=0)  # The patches are in single precision.
-    points = (points_of_keypoints(model, graph.keypoint_offsets) - origin).astype(np.float32)
-    patches = Patches.of(graph, model.cam_from_world, model.centres - origin, points)
-
     tree = _heaviest_tree(graph, graph)
     degree = np.bincount(graph.pairs[tree].ravel())
     inner = tree[degree[graph.pairs[tree]].min(axis=1) > 1]  # One image alone is no fold.
+    cuts = inner[-_NUM_CUTS:]
+    best = graph.max_by_image(graph.num_matches)[graph.pairs[cuts]].max(axis=1)
+    cuts = cuts[graph.num_matches[cuts] < _AMPLE_SHARE * best]
+    if not len(cuts):
+        return {}
+    origin = np.nanmedian(model.centres, axis=0)  # The patches are in single precision.
+    points = (points_of_keypoints(model, graph.keypoint_offsets) - origin).astype(np.float32)
+    patches = Patches.of(graph, model.cam_from_world, model.centres - origin, points)
     refuted = np.zeros(graph.num_images, bool)
-    for cut in inner[-_NUM_CUTS:]:
+    for cut in cuts:
         part = connected_components(graph.num_images, graph.pairs[tree[tree != cut]])
         side = part == part[graph.pairs[cut, 0]]
         if patches.found_share(side, PRIOR_FOUND_SHARE) < REFUTED_SHARE:

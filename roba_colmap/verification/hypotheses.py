@@ -20,8 +20,6 @@ from .tries import Solver, Try
 
 # COLMAP's guess is a field of view of 45°. This share of it gives the 70° of most phones.
 _WIDE_SHARE = 0.6
-# A start with a focal length that is off by less ends in the same minimum.
-_MIN_FOCAL_CHANGE = 0.03
 # Each start from the found focal lengths gets a part of the way.
 _MAX_RESTARTS = 3
 # A pair that misses by more shows a look-alike, such as the next wall of a building.
@@ -36,12 +34,12 @@ def from_other_focal_lengths(first: Try, solve: Solver) -> Try | None:
         return None
     lenses = first.problem.graph.lenses
     is_free = first.result.graph.lenses.refinable[: len(lenses), 0]
-    wide_px = np.where(lenses.guessed, _WIDE_SHARE * lenses.params[:, 0], lenses.params[:, 0])
+    is_guess = lenses.guessed | np.isfinite(first.problem.far_focal_lengths_px(first.result))
+    wide_px = np.where(is_guess, _WIDE_SHARE, 1.0) * lenses.params[:, 0]
     best = first
     for restart in range(1 + _MAX_RESTARTS):
-        found_px = [camera.lens.params[0] for camera in best.result.models[0].cameras]
-        focal_px = found_px[: len(lenses)] if restart else wide_px
-        problem = _with_focal_lengths(best.problem, np.where(is_free, focal_px, np.nan))
+        focal_px = best.problem.found_focal_lengths_px(best.result) if restart else wide_px
+        problem = best.problem.with_focal_lengths(np.where(is_free, focal_px, np.nan))
         try:
             other = problem and Try.of(problem, solve)
         except InputError:
@@ -57,22 +55,6 @@ def from_other_focal_lengths(first: Try, solve: Solver) -> Try | None:
     if not any(each.fault == "lens" for each in findings):
         findings = *(each for each in earlier if each.fault == "lens"), *findings
     return best.with_findings(findings)
-
-
-def _with_focal_lengths(problem: Problem, focal_px: np.ndarray) -> Problem | None:
-    """None unless one of these (cameras,) values is far from its camera's."""
-    cameras = list(problem.declared.cameras)
-    is_far = np.abs(np.log(focal_px / problem.graph.lenses.params[:, 0])) > _MIN_FOCAL_CHANGE
-    if not is_far.any():
-        return None
-    for index in np.flatnonzero(is_far).tolist():
-        lens = cameras[index].lens
-        lens = lens._replace(params=np.r_[focal_px[index], lens.params[1:]])
-        cameras[index] = cameras[index].with_lens(lens, np.zeros(2))
-    return problem._replace(
-        graph=problem.graph.with_cameras(cameras),
-        declared=replace(problem.declared, cameras=cameras),
-    )
 
 
 def along_the_sequence(first: Try, solve: Solver) -> Try | None:
@@ -128,7 +110,8 @@ def with_closed_loops(first: Try, solve: Solver) -> Try | None:
     problem, (graph, _, diagnostics), _ = first
     torn = problem.graph.are_among(graph.rejected("inconsistent"))
     torn &= problem.graph.num_matches >= MIN_THICK_MATCHES
-    if not (torn.any() and problem.declared.rigs.are_trivial):
+    has_own_lenses = np.mean(diagnostics.own_focal_deviation > 0) > 0.5  # Those would fit anything.
+    if has_own_lenses or not (torn.any() and problem.declared.rigs.are_trivial):
         return None
     closing = replace(problem.graph.select(torn), bearings=graph.bearings)
     cam1_from_cam2 = relative_poses(closing).cam1_from_cam2[:, 0]

@@ -7,8 +7,9 @@ from ..scene.reconstruction import Reconstruction
 from ..scene.verdicts import Doubts, Reason, are_doubtful, combined
 from .case import Case, Judgement, Problem
 from .contradiction import check_missing_matches, check_strong_pairs
+from .own_lenses import check_own_lenses
 from .rigidity import check_rigidity
-from .stability import check_stability, is_firm
+from .stability import check_stability, find_suspects
 
 # Each takes one model that has points, and returns its doubts.
 _CHECKS = (check_missing_matches, check_strong_pairs, check_rigidity)
@@ -32,16 +33,16 @@ def judge_own_result(problem: Problem, result: Result) -> Judgement:
     cases = [Case(model, problem.graph, graph) for model in models]
     with_points = [case for case in cases if problem.has_centres and case.model.has_tracks]
     doubts = combined(
-        diagnostics.doubts, *(check(case) for case in with_points for check in _CHECKS)
+        diagnostics.doubts,
+        *(check(case) for case in with_points for check in _CHECKS),
+        *(check_own_lenses(case.model, diagnostics.own_focal_deviation) for case in with_points),
     )
     found = Judgement({}, np.full(count, np.nan))
-    weak = [
-        case.model
-        for case in cases
-        if not (_is_unsafe(case.model, doubts) or is_firm(case, diagnostics.uncertainty_deg))
+    suspects = [
+        find_suspects(case, diagnostics) for case in cases if not _is_unsafe(case.model, doubts)
     ]
-    if weak:
-        found = check_stability(problem, result, weak)
+    if np.any(suspects):
+        found = check_stability(problem, result, np.any(suspects, axis=0))
     doubts = combined(doubts, found.doubts, {_FEW_MATCHES: diagnostics.is_guess})
 
     unsafe = np.any([model.registered & _is_unsafe(model, doubts) for model in models], axis=0)

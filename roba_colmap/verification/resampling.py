@@ -55,10 +55,13 @@ class Resampler:
     def tracks(self) -> Tracks:
         return build_tracks(self.graph)
 
-    def sample(self, num_tracks: int, left_out: int | None = None) -> ViewGraph:
+    def sample(
+        self, num_tracks: int, left_out: int | None = None, images: np.ndarray | None = None
+    ) -> ViewGraph:
         """However the images are cut in two, `num_tracks` cross, or all that do.
 
-        The tracks are dealt into folds, of which the one with this number is left out.
+        The tracks are dealt into folds, of which the one with this number is left out. With a mask
+        of the job's images, the others get no pairs.
         """
         graph = self.graph
         tracks = self.tracks
@@ -67,6 +70,8 @@ class Resampler:
             kept &= np.random.default_rng(0).integers(NUM_FOLDS, size=len(kept)) != left_out
         used = np.zeros(len(graph.bearings), bool)
         used[tracks.keypoint] = tracks.of_observations(kept)
+        if images is not None:
+            graph = graph.select(images[self.order][graph.pairs].all(axis=1))
         return _compact(graph.without_keypoints(~used), self.model)
 
 

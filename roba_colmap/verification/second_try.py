@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..scene.diagnostics import Result
 from ..scene.lenses import MOUNT, PRINCIPAL_POINT
-from ..support.messages import warn
+from ..support.messages import warn_again
 from .case import Problem
 from .hypotheses import (
     along_the_sequence,
@@ -38,8 +38,7 @@ def best_of_tries(problem: Problem, solve: Solver, verify: Verifier) -> Result:
             other = hypothesis(best, solve)
             if other and (other := other.verified(verify)).beats(best):
                 best = other
-    for message in best.warnings:
-        warn(message)
+    warn_again(best.warnings)
     return _with_own_evidence(best).result
 
 

@@ -9,27 +9,32 @@ import warnings
 import numpy as np
 
 from ..linalg.poses import Poses
-from ..scene.diagnostics import Result
+from ..scene.diagnostics import Diagnostics, Result
 from ..scene.reconstruction import Reconstruction
-from ..scene.twins import first_twins
 from ..scene.verdicts import Reason
-from ..scene.view_graph import SPARSE_DEGREE
+from ..scene.view_graph import SPARSE_DEGREE, ViewGraph
 from .case import Case, Judgement, Problem
 from .consensus import (
     MAX_AGREEING_DEVIATION,
     Comparison,
     compare_models,
     poses_of,
+    spread_of,
 )
 from .resampling import NUM_FOLDS, Resampler
 
-# A model is firm if this many points tie each image to it, and none is more uncertain than this.
+# An image is firm if this many points tie it to its model, and its rotation is this certain.
 _FIRM_TIES = 100
 _FIRM_DEG = 0.5
+# Solving a part alone only pays if it has less than this share of the images.
+_MAX_LOCAL_SHARE = 0.5
 # Tracks across each cut. Few will do to show that nothing moves. But so small a sample has errors
 # of its own, so the runs that decide take more.
 _NUM_FIRST_TRACKS = 200
 _NUM_TRACKS = 800
+# Where a declared focal length was far off, the runs start from this share of the found one. They
+# must find it again, and there are fewer wrong minima on the wide side.
+_WIDE_SHARE = 0.8
 
 _MOVES = Reason(
     "undecided",
@@ -38,36 +43,34 @@ _MOVES = Reason(
 )
 
 
-def is_firm(case: Case, uncertainty_deg: np.ndarray) -> bool:
-    """Whether solving again would be a waste. A lens that one image had to find never is firm."""
+def find_suspects(case: Case, diagnostics: Diagnostics) -> np.ndarray:
+    """(images,) bool. Solving the others again would be a waste."""
     model = case.model
-    images = model.registered
-    cameras = first_twins(model)
-    is_single = np.bincount(cameras[model.camera_of_image], minlength=len(cameras))[cameras] == 1
-    has_own_lens = (is_single & model.estimated.any(axis=1))[model.camera_of_image]
-    if np.any(images & (has_own_lens | (uncertainty_deg > _FIRM_DEG))):
-        return False
-    return not model.has_tracks or case.rigidity.num_ties[images].min() >= _FIRM_TIES
+    suspects = diagnostics.uncertainty_deg > _FIRM_DEG
+    if model.has_tracks:
+        suspects |= case.rigidity.num_ties < _FIRM_TIES
+    return suspects & model.registered
 
 
-def check_stability(problem: Problem, result: Result, models: list[Reconstruction]) -> Judgement:
-    """On the pairs that these models rest on. A first run that hardly moves anything will do."""
+def check_stability(problem: Problem, result: Result, suspects: np.ndarray) -> Judgement:
+    """On the pairs that the result rests on. Each run is for the images that are still open."""
+    wide_px = _WIDE_SHARE * problem.far_focal_lengths_px(result)
+    problem = problem.with_focal_lengths(wide_px) or problem
     graph = problem.graph.select(np.isin(problem.graph.pair_index, result.graph.pair_index))
-    inside = np.any([model.registered for model in models], axis=0)
-    graph = graph.select(inside[graph.pairs].all(axis=1))
     resampler = Resampler.of(graph, problem.declared, problem.constraints, SPARSE_DEGREE)
-    own = [poses_of(model, problem.has_centres) for model in models]
+    own = [poses_of(model, problem.has_centres) for model in result.models]
     runs: list[Comparison] = []
     for fold in range(NUM_FOLDS):
-        sample = resampler.sample(_NUM_TRACKS if runs else _NUM_FIRST_TRACKS, fold)
-        solved = problem.solve(sample, resampler.model, resampler.constraints)
+        region, judged = _region(graph, result.models, suspects)
+        sample = resampler.sample(_NUM_TRACKS if runs else _NUM_FIRST_TRACKS, fold, region)
+        solved = problem.rerun(sample, resampler.model, resampler.constraints)
         found = solved.models if solved else []
         others = [resampler.restored_poses(model, problem.has_centres) for model in found]
-        runs.append(_compare_all(own, others))
+        runs.append(_compare_all(own, others).within(judged))
         del sample, solved, found  # They would stay in memory beside the next run.
-        if np.all(runs[0].deviation[inside] <= MAX_AGREEING_DEVIATION / 2):
+        suspects = judged & _are_open(runs)
+        if not suspects.any():
             break
-
     with warnings.catch_warnings():  # An image that drops out of all runs is not wrong for that.
         warnings.filterwarnings("ignore", "All-NaN slice")
         moves = np.nanmedian([run.deviation for run in runs], axis=0) > MAX_AGREEING_DEVIATION
@@ -75,16 +78,33 @@ def check_stability(problem: Problem, result: Result, models: list[Reconstructio
     return Judgement({_MOVES: moves}, turns_deg)
 
 
+def _region(
+    graph: ViewGraph, models: list[Reconstruction], suspects: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(images,) bool: those to solve again, and those of them that this judges.
+
+    A few scattered suspects only need their surroundings. Others may hinge or drift together.
+    """
+    whole = np.any([model.registered & suspects[model.registered].any() for model in models], 0)
+    near = graph.surroundings(suspects) & whole
+    if near.sum() < _MAX_LOCAL_SHARE * whole.sum() and 2 * suspects.sum() < near.sum():
+        return near, suspects
+    return whole, whole
+
+
+def _are_open(runs: list[Comparison]) -> np.ndarray:
+    """(images,) bool. A first run that hardly moves it will do, and so will two that concur."""
+    if len(runs) == 1:
+        return ~(runs[0].deviation <= MAX_AGREEING_DEVIATION / 2)
+    first, second, *_ = (run.deviation > MAX_AGREEING_DEVIATION for run in runs)
+    return first ^ second
+
+
 def _compare_all(models: list[Poses], others: list[Poses]) -> Comparison:
-    """Each model against the other one that has most of its images."""
-    other_of_image = np.full(len(models[0].centres), -1)
-    for number, other in enumerate(others):
-        other_of_image[np.isfinite(other.centres[:, 0])] = number
-    found = Comparison.empty(len(other_of_image))
+    """Each model against each of the others. A part is measured by the spread of its whole."""
+    found = Comparison.empty(len(models[0].centres))
     for poses in models:
-        numbers = other_of_image[np.isfinite(poses.centres[:, 0])]
-        if np.any(numbers >= 0):
-            found = found.updated(
-                compare_models(poses, others[np.bincount(numbers[numbers >= 0]).argmax()])
-            )
+        spread = spread_of(poses.centres[np.isfinite(poses.centres[:, 0])])
+        for other in others:
+            found = found.updated(compare_models(poses, other, spread))
     return found

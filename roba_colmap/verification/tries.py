@@ -12,7 +12,7 @@ import numpy as np
 
 from ..scene.diagnostics import Finding, Result
 from ..scene.verdicts import are_doubtful, is_sound, reason_of_images
-from ..support.messages import collect_warnings
+from ..support.messages import held_warnings
 from .case import Problem
 
 Solver = Callable[[Problem], Result]
@@ -29,11 +29,8 @@ class Try(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, step: Solver, earlier: Sequence[str] = ()) -> Try:
-        with collect_warnings() as held:
-            try:
-                return Try(problem, step(problem), [*earlier, *held])
-            finally:
-                held.clear()
+        with held_warnings() as held:
+            return Try(problem, step(problem), [*earlier, *held])
 
     def verified(self, verify: Verifier) -> Try:
         return Try.of(self.problem, lambda each: verify(each, self.result), self.warnings)

@@ -188,7 +188,11 @@ def test_an_adjustment_that_fails_says_so_and_changes_nothing(work, monkeypatch)
     monkeypatch.setattr(pycolmap, "create_default_bundle_adjuster", with_a_broken_point)
     (warning,) = refine(work, stop_after="bundle_adjustment", ba_solver="colmap").warnings
     assert "failed, so it is written unadjusted" in warning
-    assert np.allclose(read_model(work / "out").points.xyz, read_model(work / "model").points.xyz)
+    monkeypatch.setattr(
+        "roba_colmap.pipeline.reconstruct.bundle_adjust", lambda _, models, *__: models
+    )
+    refine(work, output="plain", stop_after="bundle_adjustment")
+    assert np.allclose(read_model(work / "out").points.xyz, read_model(work / "plain").points.xyz)
 
 
 def paint(folder, index, scale=1.0):

@@ -155,7 +155,10 @@ def test_drift_explains_no_large_turn():
     assert with_and_without("turn of a drifted pair", loop_agrees, 25.0) == (False, True)
 
 
-def test_a_small_side_is_tried_with_its_surroundings_before_the_whole():
+@pytest.mark.parametrize("overturns", [False, True])
+def test_a_small_side_is_solved_with_the_whole_only_to_overturn_a_model(overturns, monkeypatch):
+    monkeypatch.setattr(search, "_fits_all", lambda *_: False)
+    monkeypatch.setattr(search, "_wins", lambda *_: overturns)
     scene = make_drive(40)
     graph = graph_of(scene)
     sizes = []
@@ -176,7 +179,7 @@ def test_a_small_side_is_tried_with_its_surroundings_before_the_whole():
     best = search.Candidate(EdgeWeights.of(graph), moved)
     crossing = np.diff(side[graph.pairs])[:, 0]
     cut = best.tree[crossing[best.tree]][0]
-    local, whole = search._rejoined(best, cut, cut, side, solve)
-    assert not best.agrees[crossing].any() and local.agrees.all() and whole.agrees.all()
-    assert sizes[1] < sizes[2] / 3
-    assert np.array_equal(local.hypothesis.centres[~side], right.centres[~side])
+    found = search._rejoined(best, cut, cut, side, solve)
+    assert not best.agrees[crossing].any() and found.agrees.all()
+    assert sizes[1] < sizes[0] / 3 and len(sizes) == 2 + overturns
+    assert np.array_equal(found.hypothesis.centres[~side], right.centres[~side]) != overturns

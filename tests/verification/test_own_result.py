@@ -36,10 +36,10 @@ def runs_of(problem, result):
     runs = []
 
     def solve(*arguments):
-        runs.append(problem.solve(*arguments))
+        runs.append(problem.rerun(*arguments))
         return runs[-1]
 
-    assert doubted(judge_own_result(problem._replace(solve=solve), result).doubts, "") == []
+    assert doubted(judge_own_result(problem._replace(rerun=solve), result).doubts, "") == []
     return len(runs)
 
 
@@ -59,17 +59,41 @@ def test_a_model_with_few_points_is_solved_again(right):
     assert runs_of(problem, with_model(result, thin)) == 1
 
 
-@pytest.mark.parametrize(("is_estimated", "expected"), [(False, 0), (True, 1)])
-def test_a_lens_that_one_image_had_to_find_is_solved_again(is_estimated, expected, right):
+@pytest.mark.parametrize(("deviation", "expected"), [(0.005, []), (0.2, [9])])
+def test_an_image_that_its_own_focal_length_lets_slide_is_doubted(deviation, expected, right):
     problem, result = right
-    (model,) = result.models
-    model = replace(
-        model,
-        cameras=2 * model.cameras,
-        camera_of_image=np.array(9 * [0] + [1], np.int32),
-        estimated=np.array([8 * [True], 8 * [is_estimated]]),
-    )
-    assert runs_of(problem, with_model(result, model)) == expected
+    result = with_diagnostics(result, own_focal_deviation=np.r_[np.zeros(9), deviation])
+    assert doubted(judge_own_result(problem, result).doubts, "") == expected
+
+
+def test_a_lone_suspect_is_solved_again_with_its_surroundings_alone(tmp_path):
+    problem, result = solved(save(make_scene(count=16), tmp_path))
+    result = with_diagnostics(result, uncertainty_deg=0.6 * (np.arange(16) == 4))
+    sizes = []
+
+    def solve(graph, *others):
+        sizes.append(len(np.unique(graph.pairs)))
+        return problem.rerun(graph, *others)
+
+    result = with_model(result, turned(result.models[0], [4], 5.0))
+    assert doubted(judge_own_result(problem._replace(rerun=solve), result).doubts, MOVES) == [4]
+    assert sizes == [5, 5]
+
+
+@pytest.mark.parametrize(("factor", "expected"), [(1.05, 1.05), (1.5, 0.8)])
+def test_runs_must_find_a_focal_length_again_that_was_far_from_the_declared(
+    factor, expected, right
+):
+    problem, result = right
+    true_px = problem.found_focal_lengths_px(result)
+    starts = []
+
+    def solve(graph, *_):
+        starts.append(graph.lenses.params[:, 0])
+
+    declared = problem.with_focal_lengths(factor * true_px)
+    judge_own_result(declared._replace(rerun=solve), weak(result))
+    assert starts[0] == pytest.approx(expected * true_px)
 
 
 @pytest.mark.parametrize(("angle_deg", "expected"), [(1.5, []), (2.5, [4])])
@@ -85,16 +109,16 @@ def test_most_runs_must_move_an_image(num_odd_runs, expected, right):
     angles_deg = iter(num_odd_runs * [20.0] + 2 * [0.0])
 
     def solve(*arguments):
-        run = problem.solve(*arguments)
+        run = problem.rerun(*arguments)
         return with_model(run, turned(run.models[0], [0], next(angles_deg)))
 
-    doubts = judge_own_result(problem._replace(solve=solve), weak(result)).doubts
+    doubts = judge_own_result(problem._replace(rerun=solve), weak(result)).doubts
     assert len(doubted(doubts, MOVES)) == expected
 
 
 def test_runs_that_find_no_model_raise_no_doubt(right):
     problem, result = right
-    assert runs_of(problem._replace(solve=lambda *_: None), weak(result)) == 3
+    assert runs_of(problem._replace(rerun=lambda *_: None), weak(result)) == 2
 
 
 def test_the_stated_uncertainty_covers_what_other_runs_show(right):
@@ -126,7 +150,7 @@ def test_two_strong_pairs_contradict_a_model_but_one_may_be_false(
     graph = result.graph.rejecting(false, "contradicted")
     result = with_model(result, turned(result.models[0], images, 40.0))._replace(graph=graph)
     chain = problem.graph.select(np.diff(problem.graph.pairs)[:, 0] == 1)
-    monkeypatch.setattr("roba_colmap.verification.own_result.is_firm", lambda *_: True)
+    monkeypatch.setattr("roba_colmap.verification.own_result.find_suspects", lambda *_: False)
     doubts = judge_own_result(problem._replace(graph=chain), result).doubts
     assert doubted(doubts, "strong pairs") == expected
 
@@ -137,7 +161,7 @@ def test_pairs_that_the_priors_put_far_apart_contradict_nothing(right, monkeypat
     graph = graph.rejecting(np.all(graph.pairs == [0, 9], axis=1), "contradicted")
     result = with_model(result, turned(result.models[0], [2], 40.0))._replace(graph=graph)
     chain = problem.graph.select(np.diff(problem.graph.pairs)[:, 0] == 1)
-    monkeypatch.setattr("roba_colmap.verification.own_result.is_firm", lambda *_: True)
+    monkeypatch.setattr("roba_colmap.verification.own_result.find_suspects", lambda *_: False)
     doubts = judge_own_result(problem._replace(graph=chain), result).doubts
     assert doubted(doubts, "strong pairs") == []
 

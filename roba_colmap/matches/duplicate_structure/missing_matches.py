@@ -60,6 +60,12 @@ class Patches:
     def _ends_by_image(self) -> np.ndarray:
         return np.argsort(self.pairs.ravel(), kind="stable")
 
+    @cached_property
+    def _matched_at(self) -> np.ndarray:
+        """(ends, patches) the change of viewpoint where the patch is matched, and else zero."""
+        is_seen = self.matched & np.isfinite(self.change)
+        return np.where(is_seen, self.change, 0.0).reshape(2 * len(self.pairs), -1)
+
     def found_share(self, side: np.ndarray, prior_share: float) -> float:
         """Of the patches that should be matched across the cut around an (images,) mask.
 
@@ -68,15 +74,19 @@ class Patches:
         crossing = np.diff(side[self.pairs])[:, 0]
         image = self.pairs.ravel()
         is_near = np.bincount(image, crossing.repeat(2), len(side)) > 0
+
         # Each pair has two ends, and those of one image are reduced together.
         ends = self._ends_by_image[is_near[image[self._ends_by_image]]]
-        starts = np.flatnonzero(np.diff(image[ends], prepend=-1))
-        across = crossing[ends // 2, None]
-        change, matched = (each[ends // 2, ends % 2] for each in (self.change, self.matched))
-        matched_at = np.where(matched & ~across & np.isfinite(change), change, 0.0)
+        across = ends[crossing[ends // 2]]
+        starts, starts_across = (
+            np.flatnonzero(np.diff(image[each], prepend=-1)) for each in (ends, across)
+        )
+        matched_at = self._matched_at[ends]
+        matched_at[crossing[ends // 2]] = 0.0
         reach = np.maximum.reduceat(matched_at, starts)
-        nearest = np.minimum.reduceat(np.where(across, change, np.inf), starts)
-        found = np.logical_or.reduceat(matched & across, starts)
+        nearest = np.minimum.reduceat(self.change[across // 2, across % 2], starts_across)
+        found = np.logical_or.reduceat(self.matched[across // 2, across % 2], starts_across)
+
         # From afar, true pairs miss much too: surfaces look different, or are hidden.
         worth = np.exp(-((nearest / _TELLING_CHANGE) ** 2))
         expected = worth * (nearest <= _MAX_REACH_SHARE * reach)
@@ -116,22 +126,22 @@ def _rank_share(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
 def _changes(
     graph: ViewGraph, cam_from_world: np.ndarray, centres: np.ndarray, xyz: np.ndarray
 ) -> np.ndarray:
-    centres = centres.astype(np.float32)
-    cam_from_world = cam_from_world.astype(np.float32)
-    own_distance = np.linalg.norm(xyz - centres[:, None], axis=2)[graph.pairs]
+    """The coordinates come before the patches, so that NumPy works on long rows."""
     other = graph.pairs[:, ::-1]
-    towards = (xyz[graph.pairs] - centres[other, None]) @ cam_from_world[other].mT
-    baseline = np.linalg.norm(centres[graph.pairs] - centres[other], axis=2, keepdims=True)
-    change = baseline / np.sqrt(np.linalg.norm(towards, axis=3) * own_distance + 1e-30)
+    centres = centres.astype(np.float32)
+    offsets = np.ascontiguousarray((xyz - centres[:, None]).mT)
+    baselines = centres[graph.pairs] - centres[other]
+    towards = cam_from_world.astype(np.float32)[other] @ (
+        offsets[graph.pairs] + baselines[..., None]
+    )
+    squares = np.sum(towards**2, axis=2) * np.sum(offsets**2, axis=1, dtype=float)[graph.pairs]
+    change = np.linalg.norm(baselines, axis=2, keepdims=True) / np.sqrt(np.sqrt(squares) + 1e-30)
 
     # The angles that an image's keypoints span stand in for the frame of any camera model.
-    spanned = np.vstack([_angles_rad(graph.bearings), np.full((1, 2), np.nan)])
-    low = np.fmin.reduceat(spanned, graph.keypoint_offsets[:-1])[other, None]
-    high = np.fmax.reduceat(spanned, graph.keypoint_offsets[:-1])[other, None]
-    angles_rad = _angles_rad(towards)
-    return np.where(np.all((angles_rad >= low) & (angles_rad <= high), axis=3), change, np.inf)
-
-
-def _angles_rad(directions: np.ndarray) -> np.ndarray:
-    """(..., 2) from the optical axis, to the right and down."""
-    return np.arctan2(directions[..., :2], directions[..., 2:])
+    starts = graph.keypoint_offsets[:-1]
+    for axis in (0, 1):
+        spanned = np.append(np.arctan2(graph.bearings[:, axis], graph.bearings[:, 2]), np.nan)
+        low, high = (each.reduceat(spanned, starts)[other, None] for each in (np.fmin, np.fmax))
+        angles_rad = np.arctan2(towards[:, :, axis], towards[:, :, 2])
+        change[~((angles_rad >= low) & (angles_rad <= high))] = np.inf
+    return change.astype(np.float32)

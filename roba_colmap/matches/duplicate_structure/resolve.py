@@ -4,14 +4,19 @@ No robust loss removes those. But wherever true pairs join the images too, any m
 some heavy pair. Only then are hypotheses built and compared, so ordinary captures pay little.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...rotations.estimate import Estimate
 from ...rotations.given_poses import GivenPoses
+from ...rotations.refinement import solve_roughly
+from ...rotations.terms.pairs import PairTerm
 from ...scene.view_graph import MIN_THICK_MATCHES, ViewGraph
 from ...structure.first_centres import fit_centres
 from ...structure.rays import MAX_RAY_GAP_RAD, rays_meet
 from ..edge_weights import EdgeWeights, challenger_pairs
+from ..pure_rotation import mark_pure_rotations
 from .hypothesis import Hypothesis
 from .search import Candidate, Solver, grow_from_tree, try_challengers
 
@@ -37,13 +42,18 @@ def resolve_duplicate_structure(
     if best is first:  # Its inconsistent pairs have no weight as it is, and may yet recover.
         inconsistent = np.isin(graph.pair_index, estimate.graph.pair_index[~estimate.consistent])
         graph = graph.rejecting(~best.agrees & ~inconsistent, "contradicted")
-        estimate = estimate.within(graph)
-    else:
-        graph = _without_stray_matches(
-            graph.rejecting(~best.agrees, "contradicted"), best.hypothesis
-        )
-        estimate = restart(graph)
-    return estimate, graph
+        return estimate.within(graph), graph
+    graph = _without_stray_matches(graph.rejecting(~best.agrees, "contradicted"), best.hypothesis)
+    winner = best.hypothesis.estimate
+    if winner.pairs is estimate.pairs:  # Only small sides have moved, so the lenses still hold.
+        return _resumed(winner, graph), graph
+    return restart(graph), graph
+
+
+def _resumed(estimate: Estimate, graph: ViewGraph) -> Estimate:
+    covering = estimate.calibration.applied_to(graph.select(graph.covering_pairs))
+    pairs = replace(PairTerm.of(covering), history_px=estimate.pairs.history_px)
+    return mark_pure_rotations(solve_roughly(replace(estimate, pairs=pairs)))
 
 
 def _is_contested(estimate: Estimate) -> bool:

@@ -12,7 +12,7 @@ in Sparse 3D Reconstruction", ECCV 2014, also cut a tree and join its two sides 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -95,6 +95,11 @@ class Candidate:
         part = connected_components(graph.num_images, graph.pairs[self.tree[self.tree != cut]])
         return part == part[graph.pairs[cut, 0]]
 
+    @cached_property
+    def join_at(self) -> Callable[[int], Join]:
+        """The evidence across a pair of the tree. Many challengers ask for the same cuts."""
+        return cache(lambda cut: self.join(self.side_of(cut)))
+
     def join(self, side: np.ndarray, prior_share: float = PRIOR_FOUND_SHARE) -> Join:
         """The evidence across the cut around an (images,) mask."""
         crossing = self.agrees & np.diff(side[self.graph.pairs])[:, 0]
@@ -126,15 +131,16 @@ def try_challengers(best: Candidate, solve: Solver) -> Candidate:
         side = best.side_of(cut)
         crossing = np.diff(side[graph.pairs])[:, 0]
         tried[pair] = True
-        for challenger in _rejoined(best, pair, cut, side, solve):
-            if not (challenger and (_fits_all(challenger, best) or _wins(challenger, best, side))):
-                tried |= crossing & (challenger.agrees if challenger else False)
-                break
-        else:
-            assert challenger
-            if not _fits_all(challenger, best):
-                tried = crossing & best.agrees
+        challenger = _rejoined(best, pair, cut, side, solve)
+        if challenger is None:
+            continue
+        if _fits_all(challenger, best):
             best = challenger
+        elif _wins(challenger, best, side):
+            tried = crossing & best.agrees
+            best = challenger
+        else:
+            tried |= crossing & challenger.agrees
     return best
 
 
@@ -151,10 +157,11 @@ def _wins(challenger: Candidate, best: Candidate, side: np.ndarray) -> bool:
 
 def _rejoined(
     best: Candidate, pair: int, cut: int, side: np.ndarray, solve: Solver
-) -> Iterator[Candidate | None]:
+) -> Candidate | None:
     """The two sides of the cut as the pair joins them, or None if that does not hold together.
 
-    A small side is first solved with its surroundings alone. Most challengers lose already then.
+    A small side is first solved with its surroundings alone. That mostly shows that the pair fits
+    after all, or that it loses. But it is too rough to overturn a model.
     """
     crossing = np.diff(side[best.graph.pairs])[:, 0]
     tree = np.append(best.tree[best.tree != cut], pair)
@@ -169,13 +176,14 @@ def _rejoined(
         return found if holds else None
 
     moving = side if side.mean() < 0.5 else ~side
-    is_joined = rare.sum_by_image(joining) > 0
-    is_near = moving | (rare.sum_by_image(kept & is_joined[rare.pairs].any(axis=1)) > 0)
+    is_near = rare.select(kept).surroundings(moving | (rare.sum_by_image(joining) > 0))
     near = kept & is_near[rare.pairs].all(axis=1)
     if near.sum() <= _MAX_LOCAL_SHARE * kept.sum() and rare.num_frames == rare.num_images:
         local = Hypothesis.of(solve(rare.select(near)), best.graph)
-        yield if_it_holds(best.hypothesis.with_images_from(local, moving, rare.pairs[pair]))
-    yield if_it_holds(Hypothesis.of(solve(rare.select(kept)), best.graph))
+        found = if_it_holds(best.hypothesis.with_images_from(local, moving, rare.pairs[pair]))
+        if not found or _fits_all(found, best) or not _wins(found, best, side):
+            return found
+    return if_it_holds(Hypothesis.of(solve(rare.select(kept)), best.graph))
 
 
 def _most_promising(best: Candidate, tried: np.ndarray) -> tuple[int, int] | None:
@@ -183,7 +191,7 @@ def _most_promising(best: Candidate, tried: np.ndarray) -> tuple[int, int] | Non
     graph = best.graph
     weights = best.weights.of_pairs
     challengers = challenger_pairs(graph, np.where(tried & ~best.agrees, 0.0, weights), best.agrees)
-    join = cache(lambda cut: best.join(best.side_of(cut)))
+    join = best.join_at
     choices = []
     for pair in challengers[~tried[challengers]][:_MAX_CUTS]:
         on_path = np.isin(graph.pairs[best.tree], path_in_tree(graph, best.tree, pair))

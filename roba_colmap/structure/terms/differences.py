@@ -54,4 +54,5 @@ def fit_differences(
         minimum = minimize(parameters, [replace(term, loss=loss)], settings, layout)
         parameters = minimum.parameters
         layout = minimum.layout
+        settings = replace(settings, linear_tolerance=0.03)  # The further steps are small.
     return parameters[Vectors].values
