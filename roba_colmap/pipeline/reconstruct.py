@@ -16,7 +16,7 @@ from ..structure.continuation import join_given
 from ..structure.drift import remove_drift
 from ..structure.parts import choose_models, register_positioned, split_into_models
 from ..structure.positions import estimate_positions
-from ..structure.resection import register_left_out
+from ..structure.resection import register_left_out, without_resected
 from ..structure.steady_speed import carry_scale
 from ..structure.world_frame import align
 from ..support.messages import held_warnings
@@ -61,7 +61,8 @@ def solve(
     graph: ViewGraph, model: Reconstruction, constraints: Constraints, job: Job, source: Source
 ) -> Result:
     matched = constrain(graph, model, constraints, job.options)
-    graph, model = initialize_rotations(matched, model, job.options, source)
+    graph = without_resected(matched, constraints)
+    graph, model = initialize_rotations(graph, model, job.options, source)
     graph, model, diagnostics = refine_rotations(graph, model, constraints, job.options, job.effort)
     if job.stop_after != "rotations":
         is_rough = job.effort is not Effort.FULL

@@ -53,6 +53,8 @@ class Constraints:
     origin_wgs84: np.ndarray | None = None  # (3,) if the given model is in east, north and up.
     limits: ModelLimits = ModelLimits()
     omits_guesses: bool = False  # Whether the few images that hang on a model by a guess go.
+    # (images,) bool: a second try places these against the others' points, and not by their pairs.
+    resected: np.ndarray | None = None
 
     @property
     def start(self) -> Reconstruction | None:

@@ -46,16 +46,19 @@ class Observations:
         return [self.xy[start:stop] for start, stop in self.ranges]
 
 
-def keypoint_of_observations(model: Reconstruction) -> np.ndarray:
-    """(observations,) indices into the keypoints of all images in a row."""
-    starts = np.cumsum([0, *map(len, model.keypoints)])
-    return starts[model.image_of_observation] + model.points.observations[:, 1]
+def keypoint_of_observations(
+    model: Reconstruction, offsets: np.ndarray | None = None
+) -> np.ndarray:
+    """(observations,) indices into all images' keypoints in a row: its own, or a view graph's."""
+    if offsets is None:
+        offsets = np.cumsum([0, *map(len, model.keypoints)])
+    return offsets[model.image_of_observation] + model.points.observations[:, 1]
 
 
 def points_of_keypoints(model: Reconstruction, offsets: np.ndarray) -> np.ndarray:
     """(keypoints, 3), or NaN, in the order of a view graph with these `keypoint_offsets`."""
     xyz = np.full((offsets[-1], 3), np.nan)
-    keypoints = offsets[model.image_of_observation] + model.points.observations[:, 1]
+    keypoints = keypoint_of_observations(model, offsets)
     xyz[keypoints] = model.points.xyz[model.points.point_of_observation]
     return xyz
 

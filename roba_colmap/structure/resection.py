@@ -7,8 +7,17 @@ import numpy as np
 from ..io.absolute_pose import MIN_POSE_INLIERS, resect
 from ..scene.constraints import Constraints
 from ..scene.diagnostics import Diagnostics
+from ..scene.observations import keypoint_of_observations
 from ..scene.reconstruction import Reconstruction
 from ..scene.view_graph import ViewGraph
+from .parts import without_images
+
+
+def without_resected(graph: ViewGraph, constraints: Constraints) -> ViewGraph:
+    """The solver gets no pair of the images that are to be left out."""
+    if constraints.resected is None:
+        return graph
+    return graph.select(~constraints.resected[graph.pairs].any(axis=1))
 
 
 def register_left_out(
@@ -23,24 +32,32 @@ def register_left_out(
     `matched` has all pairs, and `graph` the reasons for which some are false.
     """
     largest = models[0]
-    if constraints.start or not largest.has_tracks:
+    if constraints.start:
         return models, diagnostics
-    is_alone = largest.rigs.is_alone[largest.rigs.mount_of_image]
-    is_out = is_alone & ~np.any([model.registered for model in models], axis=0)
-    pairs = is_out[matched.pairs].any(axis=1) & largest.registered[matched.pairs].any(axis=1)
-    if not pairs.any():
+    is_out = ~np.any([model.registered for model in models], axis=0)
+    if not is_out.any():
         return models, diagnostics
-    pairs &= ~matched.are_among(graph.rejected("contradicted", "distant"))
-    model = _with_resected(largest, matched.select(pairs))
+    is_false = matched.are_among(graph.rejected("contradicted", "distant"))
+    model = _with_resected(largest, matched.select(~is_false), is_out)
     is_guess = diagnostics.is_guess & ~(is_out & model.registered)
     return [model, *models[1:]], replace(diagnostics, is_guess=is_guess)
 
 
-def _with_resected(model: Reconstruction, links: ViewGraph) -> Reconstruction:
-    """Each of the graph's pairs has one image of the model."""
+def can_resect(matched: ViewGraph, model: Reconstruction, images: np.ndarray) -> bool:
+    """Whether the points of the model's other images would place all that are in a mask."""
+    rest = without_images(model, images)
+    return bool(_with_resected(rest, matched, images).registered[images].all())
+
+
+def _with_resected(model: Reconstruction, matched: ViewGraph, images: np.ndarray) -> Reconstruction:
+    """A frame gets its pose from the image that fits the most points."""
+    ends = matched.pairs
+    links = matched.select(images[ends].any(axis=1) & model.registered[ends].any(axis=1))
     points = model.points
+    if not (len(links.pairs) and model.has_tracks):
+        return model
     point_of_keypoint = np.full(len(links.bearings), -1)
-    observed = links.keypoint_offsets[model.image_of_observation] + points.observations[:, 1]
+    observed = keypoint_of_observations(model, links.keypoint_offsets)
     point_of_keypoint[observed] = points.point_of_observation
     matches = links.matched_keypoints()
     own, other = np.vstack([matches, matches[:, ::-1]]).T
@@ -50,15 +67,18 @@ def _with_resected(model: Reconstruction, links: ViewGraph) -> Reconstruction:
     keypoint = keypoint - links.keypoint_offsets[image_of_row]
 
     rig_from_world, origins = model.rig_from_world.copy(), model.origins.copy()
-    registered = model.registered.copy()
+    rigs = model.rigs
+    most_inliers = np.zeros(len(origins), int)
     kept = np.zeros(len(point), bool)
     for image in np.flatnonzero(np.bincount(image_of_row) >= MIN_POSE_INLIERS).tolist():
         rows = np.flatnonzero(image_of_row == image)
         pixels = links.keypoints[image][keypoint[rows]]
         if found := resect(model.camera_of(image), pixels, points.xyz[point[rows]]):
-            frame = model.frame_of_image[image]
-            rig_from_world[frame], origins[frame] = found.cam_from_world, found.centre
-            registered[image] = True
+            frame, mount = rigs.frame_of_image[image], rigs.mount_of_image[image]
+            if found.is_inlier.sum() > most_inliers[frame]:
+                most_inliers[frame] = found.is_inlier.sum()
+                rig_from_world[frame] = rigs.cam_from_rig[mount].T @ found.cam_from_world
+                origins[frame] = found.centre - rigs.offsets[mount] @ rig_from_world[frame]
             rows = rows[found.is_inlier]
             for values in (keypoint, point):  # Neither may be used twice in one image.
                 rows = rows[np.unique(values[rows], return_index=True)[1]]
@@ -71,6 +91,7 @@ def _with_resected(model: Reconstruction, links: ViewGraph) -> Reconstruction:
         track_lengths=np.bincount(owner, minlength=len(points)),
         observations=np.vstack([points.observations, added])[np.argsort(owner, kind="stable")],
     )
+    registered = model.registered | (most_inliers > 0)[rigs.frame_of_image]
     return replace(
         model, registered=registered, rig_from_world=rig_from_world, origins=origins, points=points
     )

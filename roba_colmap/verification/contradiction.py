@@ -22,6 +22,8 @@ from .case import Case
 _NUM_CUTS = 4
 # A pair with this share of the matches of its images' best pairs cannot miss most of their patches.
 _AMPLE_SHARE = 0.6
+# One false pair is rarely this many times as heavy as the best true one between the same parts.
+_OUTWEIGHING_RATIO = 2.0
 
 _CONTRADICTED = Reason(
     "undecided",
@@ -51,12 +53,18 @@ def check_strong_pairs(case: Case) -> Doubts:
     graph = graph.select(is_solved[graph.pairs].all(axis=1) & (graph.num_matches > 0) & ~distant)
     if not len(graph.pairs):
         return {}
-    tree = graph.select(_heaviest_tree(graph.select(graph.covering_pairs), graph))
+    covering = graph.select(graph.covering_pairs)
+    weights = _weights(covering)
+    tree = covering.select(spanning_forest(graph.num_images, covering.pairs, weights))
     fits = most_rays_meet(tree, model.cam_from_world, model.centres, 2 * MAX_RAY_GAP_RAD)
     contradicted = ~fits & (tree.num_matches >= MIN_THICK_MATCHES)
-    if np.count_nonzero(contradicted) < 2:
+    if not contradicted.any():
         return {}
     part = connected_components(graph.num_images, tree.pairs[~contradicted])
+    across = weights * (np.diff(part[covering.pairs])[:, 0] != 0)
+    in_its_place = np.max(across * covering.are_among(case.own.pairs))
+    if contradicted.sum() == 1 and across.max() < _OUTWEIGHING_RATIO * in_its_place:
+        return {}
     return {_CONTRADICTED: _outside_largest(part, is_solved)}
 
 
@@ -67,7 +75,9 @@ def check_missing_matches(case: Case) -> Doubts:
     graph = graph.select(sparsify(graph.num_images, graph.pairs, graph.num_matches, START_DEGREE))
     if len(graph.pairs) < 2:
         return {}
-    tree = _heaviest_tree(graph, graph)
+    weights = _weights(graph)
+    tree = spanning_forest(graph.num_images, graph.pairs, weights)
+    tree = tree[np.argsort(-weights[tree])]
     degree = np.bincount(graph.pairs[tree].ravel())
     inner = tree[degree[graph.pairs[tree]].min(axis=1) > 1]  # One image alone is no fold.
     cuts = inner[-_NUM_CUTS:]
@@ -87,11 +97,9 @@ def check_missing_matches(case: Case) -> Doubts:
     return {MISSING: refuted}
 
 
-def _heaviest_tree(graph: ViewGraph, whole: ViewGraph) -> np.ndarray:
-    """Indices into the pairs of `whole`, the heaviest first. Names have no say in it."""
-    weights = EdgeWeights.of(replace(graph, capture_order=None)).of_pairs
-    tree = spanning_forest(graph.num_images, graph.pairs, weights)
-    return np.searchsorted(whole.pair_index, graph.pair_index[tree[np.argsort(-weights[tree])]])
+def _weights(graph: ViewGraph) -> np.ndarray:
+    """(pairs,) Names have no say in them."""
+    return EdgeWeights.of(replace(graph, capture_order=None)).of_pairs
 
 
 def _outside_largest(part: np.ndarray, registered: np.ndarray) -> np.ndarray:

@@ -14,8 +14,10 @@ from ..scene.lenses import MOUNT, PRINCIPAL_POINT
 from ..scene.observations import points_of_keypoints
 from ..scene.sequence import are_consecutive, breaks_sequence
 from ..scene.view_graph import MIN_THICK_MATCHES
+from ..structure.resection import can_resect
 from .case import Problem
 from .contradiction import MISSING
+from .stability import MOVES
 from .tries import Solver, Try
 
 # COLMAP's guess is a field of view of 45°. This share of it gives the 70° of most phones.
@@ -122,6 +124,21 @@ def with_closed_loops(first: Try, solve: Solver) -> Try | None:
     declared = replace(problem.declared, rig_from_world=start[np.argsort(graph.frame_of_image)])
     found = _freeing(PRINCIPAL_POINT, problem._replace(declared=declared), solve)
     return found if closing.are_among(found.result.graph.pairs).all() else None
+
+
+def with_strays_resected(first: Try, solve: Solver) -> Try | None:
+    """A few frames that share many points can stray together, where no descent brings them back.
+
+    Each of them must then find its place against the points of the others.
+    """
+    problem, (_, models, diagnostics), _ = first
+    largest = models[0]
+    moves = diagnostics.doubts.get(MOVES, False) & largest.registered
+    strays = largest.rigs.any_in_frame(moves)[largest.frame_of_image]
+    if not (strays.any() and can_resect(problem.graph, largest, strays)):
+        return None
+    constraints = replace(problem.constraints, resected=strays)
+    return Try.of(problem._replace(constraints=constraints), solve)
 
 
 def with_free_mounts(first: Try, solve: Solver) -> Try | None:

@@ -15,6 +15,7 @@ from .hypotheses import (
     from_other_focal_lengths,
     with_closed_loops,
     with_free_mounts,
+    with_strays_resected,
     without_refuted_join,
 )
 from .tries import Solver, Try, Verifier
@@ -23,6 +24,7 @@ from .tries import Solver, Try, Verifier
 _HYPOTHESES = (
     with_closed_loops,
     from_other_focal_lengths,
+    with_strays_resected,
     with_free_mounts,
     along_the_sequence,
     without_refuted_join,

@@ -36,7 +36,7 @@ _NUM_TRACKS = 800
 # must find it again, and there are fewer wrong minima on the wide side.
 _WIDE_SHARE = 0.8
 
-_MOVES = Reason(
+MOVES = Reason(
     "undecided",
     "it moves when the model is solved again without some of the matches",
     "add photographs around these, or give the database one calibrated camera for each real one",
@@ -75,7 +75,7 @@ def check_stability(problem: Problem, result: Result, suspects: np.ndarray) -> J
         warnings.filterwarnings("ignore", "All-NaN slice")
         moves = np.nanmedian([run.deviation for run in runs], axis=0) > MAX_AGREEING_DEVIATION
         turns_deg = np.nanmedian([run.angles_deg for run in runs], axis=0)
-    return Judgement({_MOVES: moves}, turns_deg)
+    return Judgement({MOVES: moves}, turns_deg)
 
 
 def _region(
