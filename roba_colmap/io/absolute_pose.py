@@ -1,5 +1,6 @@
-"""COLMAP's robust estimate of a camera's pose from points that it sees."""
+"""COLMAP's robust estimate of a frame's pose from points that it sees."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,24 +15,42 @@ MIN_POSE_INLIERS = 30
 _MIN_INLIER_SHARE = 0.25
 
 
+class Sightings(NamedTuple):
+    """The points that one image of a frame sees."""
+
+    camera: Camera
+    cam_from_rig: np.ndarray  # (3, 3)
+    offset: np.ndarray  # (3,) the camera's centre in the rig.
+    pixels: np.ndarray  # (n, 2)
+    xyz: np.ndarray  # (n, 3)
+
+
 class Resection(NamedTuple):
-    cam_from_world: np.ndarray  # (3, 3)
-    centre: np.ndarray  # (3,)
-    is_inlier: np.ndarray  # (n,) bool.
+    rig_from_world: np.ndarray  # (3, 3)
+    origin: np.ndarray  # (3,)
+    is_inlier: np.ndarray  # (sightings,) bool, image after image.
 
 
-def resect(camera: Camera, pixels: np.ndarray, xyz: np.ndarray) -> Resection | None:
-    """None unless enough of the (n, 3) points fit their (n, 2) pixels."""
-    options = pycolmap.AbsolutePoseEstimationOptions()
-    options.ransac.max_error = MAX_ERROR_PX
-    options.ransac.min_inlier_ratio = _MIN_INLIER_SHARE
-    options.ransac.random_seed = 0
-    origin = np.median(xyz, axis=0)
-    found = pycolmap.estimate_and_refine_absolute_pose(
-        pixels.astype(float), xyz - origin, colmap_camera(camera, 1), options
+def resect(images: Sequence[Sightings]) -> Resection | None:
+    """None unless enough of the points fit their pixels."""
+    xyz = np.vstack([image.xyz for image in images])
+    middle = np.median(xyz, axis=0)
+    mounts = [
+        pycolmap.Rigid3d(pycolmap.Rotation3d(each.cam_from_rig), -each.cam_from_rig @ each.offset)
+        for each in images
+    ]
+    found = pycolmap.estimate_and_refine_generalized_absolute_pose(
+        np.vstack([image.pixels for image in images]).astype(float),
+        xyz - middle,
+        [index for index, image in enumerate(images) for _ in image.xyz],
+        mounts,
+        [colmap_camera(image.camera, 1 + index) for index, image in enumerate(images)],
+        pycolmap.RANSACOptions(
+            max_error=MAX_ERROR_PX, min_inlier_ratio=_MIN_INLIER_SHARE, random_seed=0
+        ),
     )
     if not found or found["num_inliers"] < max(MIN_POSE_INLIERS, _MIN_INLIER_SHARE * len(xyz)):
         return None
-    pose = found["cam_from_world"]
-    centre = origin + pose.inverse().translation
-    return Resection(pose.rotation.matrix(), centre, np.asarray(found["inlier_mask"], bool))
+    pose = found["rig_from_world"]
+    origin = middle + pose.inverse().translation
+    return Resection(pose.rotation.matrix(), origin, np.asarray(found["inlier_mask"], bool))

@@ -18,7 +18,9 @@ from ..support.stages import stage
 from .bundle import Bundle
 from .centre_adjustment import Adjusted, adjust_centres
 from .first_centres import FirstCentres, first_centres
+from .graft import with_old_points
 from .panoramas import panoramic_frames
+from .rays import rays_meet
 from .rigs import Placement, assemble_rigs, with_all_offsets
 from .ties import confirmed_pairs, misfit_images, pairs_beside
 from .tracks import build_tracks
@@ -113,6 +115,18 @@ def retriangulated(model: Reconstruction) -> Reconstruction:
     xyz = model.points.xyz.copy()
     xyz[has_point] = replace(bundle, tracks=tracks).triangulate().xyz
     return model.with_xyz(xyz)
+
+
+def with_points_of(graph: ViewGraph, model: Reconstruction) -> Reconstruction:
+    """It gains the points of the matches whose rays meet. Its poses stay."""
+    graph = graph.keep_matches(rays_meet(graph, model.cam_from_world, model.centres))
+    if not graph.total_matches:
+        return model
+    new, bundle = with_new_tracks(graph, replace(model, points=NO_POINTS))
+    fits = replace(bundle, centres=model.centres).triangulate()
+    everything = (np.ones(len(each), bool) for each in (fits.xyz, fits.errors_px))
+    points = _filtered(replace(new.points, xyz=fits.xyz), fits, *everything)
+    return with_old_points(replace(new, points=points), model.points)[0]
 
 
 def inliers_for_points(graph: ViewGraph, cam_from_world: np.ndarray) -> ViewGraph:

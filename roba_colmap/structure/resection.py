@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..io.absolute_pose import MIN_POSE_INLIERS, resect
+from ..io.absolute_pose import MIN_POSE_INLIERS, Sightings, resect
 from ..scene.constraints import Constraints
 from ..scene.diagnostics import Diagnostics
 from ..scene.observations import keypoint_of_observations
 from ..scene.reconstruction import Reconstruction
 from ..scene.view_graph import ViewGraph
 from .parts import without_images
+from .positions import with_points_of
 
 
 def without_resected(graph: ViewGraph, constraints: Constraints) -> ViewGraph:
@@ -38,7 +39,10 @@ def register_left_out(
     if not is_out.any():
         return models, diagnostics
     is_false = matched.are_among(graph.rejected("contradicted", "distant"))
-    model = _with_resected(largest, matched.select(~is_false), is_out)
+    links = replace(matched.select(~is_false), bearings=graph.bearings)
+    model = _with_resected(largest, links, is_out)
+    own = is_out[links.pairs].any(axis=1) & model.registered[links.pairs].all(axis=1)
+    model = with_points_of(links.select(own), model)
     is_guess = diagnostics.is_guess & ~(is_out & model.registered)
     return [model, *models[1:]], replace(diagnostics, is_guess=is_guess)
 
@@ -50,7 +54,7 @@ def can_resect(matched: ViewGraph, model: Reconstruction, images: np.ndarray) ->
 
 
 def _with_resected(model: Reconstruction, matched: ViewGraph, images: np.ndarray) -> Reconstruction:
-    """A frame gets its pose from the image that fits the most points."""
+    """With those of the images in a mask whose frames find a pose."""
     ends = matched.pairs
     links = matched.select(images[ends].any(axis=1) & model.registered[ends].any(axis=1))
     points = model.points
@@ -66,22 +70,28 @@ def _with_resected(model: Reconstruction, matched: ViewGraph, images: np.ndarray
     image_of_row = links.image_of_keypoints()[keypoint]
     keypoint = keypoint - links.keypoint_offsets[image_of_row]
 
-    rig_from_world, origins = model.rig_from_world.copy(), model.origins.copy()
     rigs = model.rigs
-    most_inliers = np.zeros(len(origins), int)
+
+    def sightings(image: int) -> Sightings:
+        mount, rows = rigs.mount_of_image[image], image_of_row == image
+        seen = links.keypoints[image][keypoint[rows]], points.xyz[point[rows]]
+        return Sightings(
+            model.camera_of(image), rigs.cam_from_rig[mount], rigs.offsets[mount], *seen
+        )
+
+    rig_from_world, origins = model.rig_from_world.copy(), model.origins.copy()
+    registered = model.registered.copy()
     kept = np.zeros(len(point), bool)
-    for image in np.flatnonzero(np.bincount(image_of_row) >= MIN_POSE_INLIERS).tolist():
-        rows = np.flatnonzero(image_of_row == image)
-        pixels = links.keypoints[image][keypoint[rows]]
-        if found := resect(model.camera_of(image), pixels, points.xyz[point[rows]]):
-            frame, mount = rigs.frame_of_image[image], rigs.mount_of_image[image]
-            if found.is_inlier.sum() > most_inliers[frame]:
-                most_inliers[frame] = found.is_inlier.sum()
-                rig_from_world[frame] = rigs.cam_from_rig[mount].T @ found.cam_from_world
-                origins[frame] = found.centre - rigs.offsets[mount] @ rig_from_world[frame]
+    frame_of_row = rigs.frame_of_image[image_of_row]
+    for frame in np.flatnonzero(np.bincount(frame_of_row) >= MIN_POSE_INLIERS).tolist():
+        rows = np.flatnonzero(frame_of_row == frame)
+        if found := resect([*map(sightings, np.unique(image_of_row[rows]).tolist())]):
+            rig_from_world[frame], origins[frame] = found.rig_from_world, found.origin
+            registered |= rigs.frame_of_image == frame
             rows = rows[found.is_inlier]
             for values in (keypoint, point):  # Neither may be used twice in one image.
-                rows = rows[np.unique(values[rows], return_index=True)[1]]
+                keys = np.column_stack([image_of_row[rows], values[rows]])
+                rows = rows[np.unique(keys, axis=0, return_index=True)[1]]
             kept[rows] = True
 
     added = np.column_stack([image_of_row, keypoint])[kept].astype(np.uint32)
@@ -91,7 +101,6 @@ def _with_resected(model: Reconstruction, matched: ViewGraph, images: np.ndarray
         track_lengths=np.bincount(owner, minlength=len(points)),
         observations=np.vstack([points.observations, added])[np.argsort(owner, kind="stable")],
     )
-    registered = model.registered | (most_inliers > 0)[rigs.frame_of_image]
     return replace(
         model, registered=registered, rig_from_world=rig_from_world, origins=origins, points=points
     )

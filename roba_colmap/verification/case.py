@@ -35,16 +35,22 @@ class Problem(NamedTuple):
     solve: CopySolver
     rerun: CopySolver  # The same for pairs that a result rests on, which it need not question.
     has_centres: bool  # Whether those go on to the positions.
+    is_restarted: np.ndarray | bool = False  # (cameras,) a try has replaced its focal length.
 
     def found_focal_lengths_px(self, result: Result) -> np.ndarray:
         """(cameras,) of the declared ones, as the largest model has them."""
         cameras = result.models[0].cameras[: len(self.declared.cameras)]
         return np.array([camera.lens.params[0] for camera in cameras])
 
-    def far_focal_lengths_px(self, result: Result) -> np.ndarray:
-        """Those of them that are far from the declared ones, and NaN for the others."""
+    def open_focal_lengths_px(self, result: Result) -> np.ndarray:
+        """Those of them that were declared with a guess, or no better, and NaN for the others."""
         found_px = self.found_focal_lengths_px(result)
-        return np.where(self._focal_changes(found_px) > _FAR_FOCAL_CHANGE, found_px, np.nan)
+        is_guess = self.graph.lenses.guessed & result.graph.lenses.refinable[: len(found_px), 0]
+        is_far = self._focal_changes(found_px) > _FAR_FOCAL_CHANGE
+        return np.where(is_guess | is_far | self.is_restarted, found_px, np.nan)
+
+    def is_other_start(self, focal_px: np.ndarray) -> bool:
+        return bool(np.any(self._focal_changes(focal_px) > _MIN_FOCAL_CHANGE))
 
     def with_focal_lengths(self, focal_px: np.ndarray) -> Problem | None:
         """None unless one of these (cameras,) values is another start. NaN changes nothing."""
@@ -57,7 +63,9 @@ class Problem(NamedTuple):
             lens = lens._replace(params=np.r_[focal_px[index], lens.params[1:]])
             cameras[index] = cameras[index].with_lens(lens, np.zeros(2))
         return self._replace(
-            graph=self.graph.with_cameras(cameras), declared=replace(self.declared, cameras=cameras)
+            graph=self.graph.with_cameras(cameras),
+            declared=replace(self.declared, cameras=cameras),
+            is_restarted=self.is_restarted | is_new,
         )
 
     def _focal_changes(self, focal_px: np.ndarray) -> np.ndarray:

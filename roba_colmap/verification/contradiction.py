@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..kernels.points import MAX_ERROR_PX
 from ..linalg.graphs import connected_components, spanning_forest, sparsify
 from ..matches.duplicate_structure.missing_matches import PRIOR_FOUND_SHARE, REFUTED_SHARE, Patches
 from ..matches.edge_weights import EdgeWeights
@@ -56,7 +57,8 @@ def check_strong_pairs(case: Case) -> Doubts:
     covering = graph.select(graph.covering_pairs)
     weights = _weights(covering)
     tree = covering.select(spanning_forest(graph.num_images, covering.pairs, weights))
-    fits = most_rays_meet(tree, model.cam_from_world, model.centres, 2 * MAX_RAY_GAP_RAD)
+    max_gap_rad = 2 * max(MAX_RAY_GAP_RAD, MAX_ERROR_PX / float(np.median(tree.pair_focal_px)))
+    fits = most_rays_meet(tree, model.cam_from_world, model.centres, max_gap_rad)
     contradicted = ~fits & (tree.num_matches >= MIN_THICK_MATCHES)
     if not contradicted.any():
         return {}

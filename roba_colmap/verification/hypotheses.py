@@ -1,11 +1,11 @@
 """The few hypotheses that could explain a bad verdict. Each is the job with another start, or
-with fewer pairs, and is None where it does not apply."""
+with fewer pairs. It yields its tries, and none where it does not apply."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from ..errors import InputError
 from ..linalg.rotations import angles_deg
 from ..matches.duplicate_structure.agreement import MAX_MISS_RAD, median_misses
 from ..rotations.averaging import close_loops
@@ -22,44 +22,61 @@ from .tries import Solver, Try
 
 # COLMAP's guess is a field of view of 45°. This share of it gives the 70° of most phones.
 _WIDE_SHARE = 0.6
+# Any wider lens fits a little better, as more points then have enough parallax. This is more.
+_CLEAR_FIT_GAIN = 0.05
 # Each start from the found focal lengths gets a part of the way.
 _MAX_RESTARTS = 3
 # A pair that misses by more shows a look-alike, such as the next wall of a building.
 _MAX_GAP_DEG = 60.0
+# Resection is for a few frames. The others must give it its points.
+_MAX_STRAY_SHARE = 0.2
 # Pairs up to this many frames apart give a sequence its third views.
 _MAX_NEIGHBOUR_GAP = 2
 
 
-def from_other_focal_lengths(first: Try, solve: Solver) -> Try | None:
+def from_other_focal_lengths(first: Try, solve: Solver) -> Iterator[Try]:
     """A far guess leaves the poses in a wrong minimum, which a wrong distortion then hides."""
-    if not first.problem.has_centres:  # Only points tell which start fits better.
-        return None
-    lenses = first.problem.graph.lenses
-    is_free = first.result.graph.lenses.refinable[: len(lenses), 0]
-    is_guess = lenses.guessed | np.isfinite(first.problem.far_focal_lengths_px(first.result))
-    wide_px = np.where(is_guess, _WIDE_SHARE, 1.0) * lenses.params[:, 0]
-    best = first
+    problem = first.problem
+    if not problem.has_centres:  # Only points tell which start fits better.
+        return
+    is_guess = np.isfinite(problem.open_focal_lengths_px(first.result))
+    wide_px = np.where(is_guess, _WIDE_SHARE * problem.graph.lenses.params[:, 0], np.nan)
+    latest = first
     for restart in range(1 + _MAX_RESTARTS):
-        focal_px = best.problem.found_focal_lengths_px(best.result) if restart else wide_px
-        problem = best.problem.with_focal_lengths(np.where(is_free, focal_px, np.nan))
-        try:
-            other = problem and Try.of(problem, solve)
-        except InputError:
-            other = None
-        if other and other.fits_better_than(best):
-            best = other
+        focal_px = latest.problem.found_focal_lengths_px(latest.result) if restart else wide_px
+        found = _restarted(latest, focal_px, solve)
+        if found and (restart or _has_evidence(found, first)):
+            latest = found
+            yield found
         elif restart:
-            break
-    if best is first:
+            return
+
+
+def _has_evidence(wide: Try, first: Try) -> bool:
+    """Where the matches leave a lens open, as on a straight path, it stays wherever it starts."""
+    found_px = wide.problem.found_focal_lengths_px(wide.result)
+    return wide.problem.is_other_start(found_px) or wide.fits_better_than(first, _CLEAR_FIT_GAIN)
+
+
+def _restarted(first: Try, focal_px: np.ndarray, solve: Solver) -> Try | None:
+    """From these (cameras,) focal lengths, if they are another start."""
+    is_free = first.result.graph.lenses.refinable[: len(focal_px), 0]
+    problem = first.problem.with_focal_lengths(np.where(is_free, focal_px, np.nan))
+    if problem is None:
         return None
-    # A start from good focal lengths need not change them, but the report must say what did.
-    earlier, findings = (each.result.diagnostics.findings for each in (first, best))
+    found = Try.of(problem, solve)
+    # A start from good focal lengths need not change them. But the report must say what did, and
+    # they are no more certain for it.
+    earlier, own = first.result.diagnostics, found.result.diagnostics
+    findings = own.findings
     if not any(each.fault == "lens" for each in findings):
-        findings = *(each for each in earlier if each.fault == "lens"), *findings
-    return best.with_findings(findings)
+        findings = *(each for each in earlier.findings if each.fault == "lens"), *findings
+    deviation = own.own_focal_deviation
+    deviation = np.where(deviation > 0, deviation, earlier.own_focal_deviation)
+    return found.with_diagnostics(replace(own, findings=findings, own_focal_deviation=deviation))
 
 
-def along_the_sequence(first: Try, solve: Solver) -> Try | None:
+def along_the_sequence(first: Try, solve: Solver) -> Iterator[Try]:
     """Only the pairs that agree with a model of the neighbours in a sequence.
 
     The strongest pairs would not do for that, as those of a twin facade can be false.
@@ -68,11 +85,11 @@ def along_the_sequence(first: Try, solve: Solver) -> Try | None:
     graph = problem.graph
     rejected = result.graph.rejected("contradicted", "inconsistent")
     if not (problem.has_centres and breaks_sequence(graph, rejected, _MAX_NEIGHBOUR_GAP)):
-        return None
+        return
     near = graph.select(are_consecutive(graph, graph.num_matches, _MAX_NEIGHBOUR_GAP))
     solved = problem.solve(near, problem.declared, problem.constraints)
     if solved is None:
-        return None
+        return
     largest = solved.models[0]
     calibrated = replace(graph, bearings=solved.graph.bearings)
     miss_rad, _ = median_misses(
@@ -82,20 +99,25 @@ def along_the_sequence(first: Try, solve: Solver) -> Try | None:
         points_of_keypoints(largest, graph.keypoint_offsets),
     )
     agrees = (miss_rad <= MAX_MISS_RAD) | ~largest.registered[graph.pairs].all(axis=1)
-    return _without_pairs(~agrees, problem, solve)
+    yield _without_pairs(~agrees, problem, solve)
 
 
-def without_refuted_join(first: Try, solve: Solver) -> Try | None:
+def without_refuted_join(first: Try, solve: Solver) -> Iterator[Try]:
     """Pairs that the fold has outvoted may then join its two sides, or else they are two models."""
     problem, result, _ = first
     side = result.diagnostics.doubts.get(MISSING)
     if side is None or not side.any():
-        return None
+        return
     graph = problem.graph
     false = np.diff(side[graph.pairs])[:, 0] & ~graph.are_among(
         result.graph.rejected("contradicted")
     )
-    return _without_pairs(false, problem, solve)
+    apart = _without_pairs(false, problem, solve)
+    # Each side may have found a better lens by itself, with which they fit together.
+    focal_px = problem.found_focal_lengths_px(apart.result)
+    if whole := _restarted(apart, focal_px, solve):
+        yield whole
+    yield apart
 
 
 def _without_pairs(false: np.ndarray, problem: Problem, solve: Solver) -> Try:
@@ -104,7 +126,7 @@ def _without_pairs(false: np.ndarray, problem: Problem, solve: Solver) -> Try:
     return Try.of(rest, solve)._replace(problem=problem)
 
 
-def with_closed_loops(first: Try, solve: Solver) -> Try | None:
+def with_closed_loops(first: Try, solve: Solver) -> Iterator[Try]:
     """A loop tears at its weakest pairs if its errors add up, as from a wrong principal point.
 
     On a ring around an object, nothing but the closed loop shows that fault.
@@ -114,19 +136,20 @@ def with_closed_loops(first: Try, solve: Solver) -> Try | None:
     torn &= problem.graph.num_matches >= MIN_THICK_MATCHES
     has_own_lenses = np.mean(diagnostics.own_focal_deviation > 0) > 0.5  # Those would fit anything.
     if has_own_lenses or not (torn.any() and problem.declared.rigs.are_trivial):
-        return None
+        return
     closing = replace(problem.graph.select(torn), bearings=graph.bearings)
     cam1_from_cam2 = relative_poses(closing).cam1_from_cam2[:, 0]
     first_from_world, second_from_world = diagnostics.refined_cam_from_world[closing.pairs.T]
     if angles_deg(cam1_from_cam2, first_from_world @ second_from_world.mT).max() > _MAX_GAP_DEG:
-        return None
+        return
     start = close_loops(graph, diagnostics.refined_cam_from_world, closing, cam1_from_cam2)
     declared = replace(problem.declared, rig_from_world=start[np.argsort(graph.frame_of_image)])
     found = _freeing(PRINCIPAL_POINT, problem._replace(declared=declared), solve)
-    return found if closing.are_among(found.result.graph.pairs).all() else None
+    if closing.are_among(found.result.graph.pairs).all():
+        yield found
 
 
-def with_strays_resected(first: Try, solve: Solver) -> Try | None:
+def with_strays_resected(first: Try, solve: Solver) -> Iterator[Try]:
     """A few frames that share many points can stray together, where no descent brings them back.
 
     Each of them must then find its place against the points of the others.
@@ -135,18 +158,19 @@ def with_strays_resected(first: Try, solve: Solver) -> Try | None:
     largest = models[0]
     moves = diagnostics.doubts.get(MOVES, False) & largest.registered
     strays = largest.rigs.any_in_frame(moves)[largest.frame_of_image]
-    if not (strays.any() and can_resect(problem.graph, largest, strays)):
-        return None
+    are_few = 0 < strays.sum() <= _MAX_STRAY_SHARE * largest.registered.sum()
+    if not (are_few and can_resect(problem.graph, largest, strays)):
+        return
     constraints = replace(problem.constraints, resected=strays)
-    return Try.of(problem._replace(constraints=constraints), solve)
+    yield Try.of(problem._replace(constraints=constraints), solve)
 
 
-def with_free_mounts(first: Try, solve: Solver) -> Try | None:
+def with_free_mounts(first: Try, solve: Solver) -> Iterator[Try]:
     """Self-calibration only turns them, and only if the pairs show a clear gain."""
     lenses = first.result.graph.lenses
     if not np.any(lenses.refinable & ~lenses.forced & MOUNT):
-        return None
-    return _freeing(MOUNT, first.problem, solve)
+        return
+    yield _freeing(MOUNT, first.problem, solve)
 
 
 def _freeing(parameters: np.ndarray, problem: Problem, solve: Solver) -> Try:

@@ -13,7 +13,7 @@ from .consensus import WRONG_SHARE, spread_of
 # An image is in doubt if this many standard deviations would make it wrong.
 _NUM_SIGMAS = 1.5
 
-_SLIDES = Reason(
+SLIDES = Reason(
     "undecided",
     "its matches leave its focal length open, and with it its distance from the scene",
     "give the database its true focal length, or one camera for each real one",
@@ -27,6 +27,4 @@ def check_own_lenses(model: Reconstruction, own_focal_deviation: np.ndarray) -> 
     rays = model.points.xyz[model.points.point_of_observation] - model.centres[image]
     nearness = np.bincount(image, 1 / np.linalg.norm(rays, axis=1), model.num_images)
     shifts = own_focal_deviation * model.num_observations / (nearness + 1e-300)
-    return {
-        _SLIDES: _NUM_SIGMAS * shifts > WRONG_SHARE * spread_of(model.centres[model.registered])
-    }
+    return {SLIDES: _NUM_SIGMAS * shifts > WRONG_SHARE * spread_of(model.centres[model.registered])}

@@ -34,12 +34,11 @@ _HYPOTHESES = (
 def best_of_tries(problem: Problem, solve: Solver, verify: Verifier) -> Result:
     best = Try.of(problem, solve).verified(verify)
     for hypothesis in _HYPOTHESES:
-        if best.is_sound:
-            break
+        tries = hypothesis(best, solve)
         with suppress(InputError):  # Such as for too few pairs.
-            other = hypothesis(best, solve)
-            if other and (other := other.verified(verify)).beats(best):
-                best = other
+            while not best.is_final and (other := next(tries, None)):
+                if (other := other.verified(verify)).beats(best):
+                    best = other
     warn_again(best.warnings)
     return _with_own_evidence(best).result
 
@@ -48,9 +47,9 @@ def _with_own_evidence(best: Try) -> Try:
     """What a hypothesis has freed would pass for forced by an option."""
     freed = best.problem.constraints.freed
     kinds = {"mount": np.any(freed & MOUNT), "principal_point": np.any(freed & PRINCIPAL_POINT)}
-    return best.with_findings(
-        [
-            replace(each, evidence="second_try") if kinds.get(each.fault) else each
-            for each in best.result.diagnostics.findings
-        ]
+    diagnostics = best.result.diagnostics
+    findings = tuple(
+        replace(each, evidence="second_try") if kinds.get(each.fault) else each
+        for each in diagnostics.findings
     )
+    return best.with_diagnostics(replace(diagnostics, findings=findings))

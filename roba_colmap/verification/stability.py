@@ -32,8 +32,8 @@ _MAX_LOCAL_SHARE = 0.5
 # of its own, so the runs that decide take more.
 _NUM_FIRST_TRACKS = 200
 _NUM_TRACKS = 800
-# Where a declared focal length was far off, the runs start from this share of the found one. They
-# must find it again, and there are fewer wrong minima on the wide side.
+# Where a focal length was guessed or far off, the runs start from this share of the found one. They
+# must find it again, or not depend on it. There are fewer wrong minima on the wide side.
 _WIDE_SHARE = 0.8
 
 MOVES = Reason(
@@ -54,7 +54,7 @@ def find_suspects(case: Case, diagnostics: Diagnostics) -> np.ndarray:
 
 def check_stability(problem: Problem, result: Result, suspects: np.ndarray) -> Judgement:
     """On the pairs that the result rests on. Each run is for the images that are still open."""
-    wide_px = _WIDE_SHARE * problem.far_focal_lengths_px(result)
+    wide_px = _WIDE_SHARE * problem.open_focal_lengths_px(result)
     problem = problem.with_focal_lengths(wide_px) or problem
     graph = problem.graph.select(np.isin(problem.graph.pair_index, result.graph.pair_index))
     resampler = Resampler.of(graph, problem.declared, problem.constraints, SPARSE_DEGREE)

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from ..scene.diagnostics import Finding, Result
+from ..scene.diagnostics import Diagnostics, Result
 from ..scene.verdicts import are_doubtful, is_sound, reason_of_images
 from ..support.messages import held_warnings
 from .case import Problem
+from .own_lenses import SLIDES
 
 Solver = Callable[[Problem], Result]
 Verifier = Callable[[Problem, Result], Result]  # It gives a result its doubts.
@@ -35,14 +35,15 @@ class Try(NamedTuple):
     def verified(self, verify: Verifier) -> Try:
         return Try.of(self.problem, lambda each: verify(each, self.result), self.warnings)
 
-    def with_findings(self, findings: Sequence[Finding]) -> Try:
-        diagnostics = replace(self.result.diagnostics, findings=tuple(findings))
+    def with_diagnostics(self, diagnostics: Diagnostics) -> Try:
         return self._replace(result=self.result._replace(diagnostics=diagnostics))
 
     @property
-    def is_sound(self) -> bool:
+    def is_final(self) -> bool:
+        """It is sound, apart from single lenses, of which no other try would learn more."""
         graph, models, diagnostics = self.result
-        reasons = reason_of_images(diagnostics.doubts, graph.num_images)
+        doubts = {reason: mask for reason, mask in diagnostics.doubts.items() if reason != SLIDES}
+        reasons = reason_of_images(doubts, graph.num_images)
         return all(is_sound([*compress(reasons, model.registered)]) for model in models)
 
     def beats(self, other: Try) -> bool:
@@ -54,9 +55,9 @@ class Try(NamedTuple):
             self.fits_better_than(other) or self._num_confirmed_pairs > other._num_confirmed_pairs
         )
 
-    def fits_better_than(self, other: Try) -> bool:
+    def fits_better_than(self, other: Try, min_gain: float = _MIN_FIT_GAIN) -> bool:
         own, theirs = (sum(each.num_fitting for each in it.result.models) for it in (self, other))
-        return own > (1 + _MIN_FIT_GAIN) * theirs
+        return own > (1 + min_gain) * theirs
 
     @property
     def _num_confirmed_pairs(self) -> int:

@@ -80,10 +80,10 @@ def test_a_lone_suspect_is_solved_again_with_its_surroundings_alone(tmp_path):
     assert sizes == [5, 5]
 
 
-@pytest.mark.parametrize(("factor", "expected"), [(1.05, 1.05), (1.5, 0.8)])
-def test_runs_must_find_a_focal_length_again_that_was_far_from_the_declared(
-    factor, expected, right
-):
+@pytest.mark.parametrize(
+    ("factor", "guessed", "expected"), [(1.05, False, 1.05), (1.5, False, 0.8), (1.05, True, 0.8)]
+)
+def test_runs_must_find_a_guessed_or_far_focal_length_again(factor, guessed, expected, right):
     problem, result = right
     true_px = problem.found_focal_lengths_px(result)
     starts = []
@@ -92,7 +92,10 @@ def test_runs_must_find_a_focal_length_again_that_was_far_from_the_declared(
         starts.append(graph.lenses.params[:, 0])
 
     declared = problem.with_focal_lengths(factor * true_px)
-    judge_own_result(declared._replace(rerun=solve), weak(result))
+    graph = replace(
+        declared.graph, lenses=replace(declared.graph.lenses, guessed=np.array([guessed]))
+    )
+    judge_own_result(declared._replace(graph=graph, rerun=solve, is_restarted=False), weak(result))
     assert starts[0] == pytest.approx(expected * true_px)
 
 
@@ -140,16 +143,22 @@ def test_an_image_that_no_three_view_point_holds_is_doubted(right):
     assert doubted(doubts, "two other places") == [9]
 
 
-@pytest.mark.parametrize(("images", "expected"), [([0], []), ([2], [0, 1, 2])])
-def test_two_strong_pairs_contradict_a_model_but_one_may_be_false(
-    images, expected, right, monkeypatch
+@pytest.mark.parametrize(
+    ("images", "others_share", "expected"), [([0], 0.8, []), ([0], 0.2, [0]), ([2], 0.0, [0, 1, 2])]
+)
+def test_one_strong_pair_may_be_false_but_not_two_or_a_far_heavier_one(
+    images, others_share, expected, right, monkeypatch
 ):
     problem, result = right
     pairs = result.graph.pairs
     false = np.isin(pairs, images).any(axis=1) & (np.diff(pairs)[:, 0] == 1)
     graph = result.graph.rejecting(false, "contradicted")
     result = with_model(result, turned(result.models[0], images, 40.0))._replace(graph=graph)
-    chain = problem.graph.select(np.diff(problem.graph.pairs)[:, 0] == 1)
+    is_link = np.diff(problem.graph.pairs)[:, 0] == 1
+    is_other = np.all(problem.graph.pairs == [0, 2], axis=1)
+    shares = np.repeat(is_link + others_share * is_other, problem.graph.num_matches)
+    chain = problem.graph.keep_matches(np.random.default_rng(0).random(len(shares)) < shares)
+    monkeypatch.setattr("roba_colmap.verification.contradiction._weights", lambda g: g.num_matches)
     monkeypatch.setattr("roba_colmap.verification.own_result.find_suspects", lambda *_: False)
     doubts = judge_own_result(problem._replace(graph=chain), result).doubts
     assert doubted(doubts, "strong pairs") == expected

@@ -99,12 +99,16 @@ def test_a_ring_is_closed(data, tmp_path):
     assert centres.num_images == 32 and centres.max < 0.1 * centres.spread
 
 
-@pytest.mark.slow
-def test_the_wrong_images_of_a_fisheye_rig_are_named(data, tmp_path):
+def test_the_stray_frames_of_a_fisheye_rig_are_resected(data, tmp_path):
     case = data / "cases" / "fisheye-rig"
-    named = {image.name for image in map_case(case, tmp_path).images if image.doubtful}
-    counts = count_images(tmp_path, case / "reference", named)
-    assert counts["wrong"] == counts["wrong named"] and counts["right"] > 30
+    assert_right(map_case(case, tmp_path), case, tmp_path)
+    assert count_images(tmp_path, case / "reference", set())["wrong"] == 0
+
+
+def test_a_lens_that_one_photograph_leaves_open_calls_for_no_second_try(data, tmp_path):
+    with mock.patch("roba_colmap.verification.hypotheses._restarted") as restarted:
+        report = map_case(data / "scenes" / "reichstag", tmp_path)
+    assert not (report.is_sound or restarted.called)
 
 
 def test_a_second_try_frees_a_mount_that_self_calibration_has_missed(tmp_path):
