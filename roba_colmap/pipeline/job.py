@@ -22,8 +22,8 @@ class Effort(Enum):
     """How much of the work a solve needs."""
 
     FULL = auto()
-    ROUGH = auto()  # Bundle adjustment follows, or the result is only compared with another.
-    RERUN = auto()  # Likewise, and an earlier solve has rejected the duplicate structure.
+    ROUGH = auto()  # Of the centres: bundle adjustment follows, or they are only compared.
+    RERUN = auto()  # Of the rotations too, and the duplicate structure is already rejected.
 
 
 @dataclass(frozen=True)

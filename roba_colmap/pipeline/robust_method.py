@@ -56,7 +56,7 @@ def solve_robust(
         estimate = add_submaps(estimate)
         estimate = self_calibrate_with_submaps(estimate)
     estimate = extend_to_all_pairs(estimate, graph)
-    estimate = solve_to_convergence(estimate, is_rough=options.effort is not Effort.FULL)
+    estimate = solve_to_convergence(estimate, is_rough=options.effort is Effort.RERUN)
     return hold_against_drift(estimate)
 
 

@@ -26,7 +26,7 @@ _COVERED_PAIR_WORTH = 0.5
 # All submaps together have about this many observations, but each member has `_MIN_QUOTA`.
 _SUBMAP_BUDGET = 60_000
 _MIN_QUOTA = 100
-_FULL_QUOTAS = 4
+_FULL_QUOTAS = 6  # An image in more submaps shares this many among them.
 
 
 @dataclass(frozen=True)
