@@ -16,8 +16,9 @@ from tqdm import tqdm
 
 from benchmarks.colmap_runs import best_deg, run_colmap
 from benchmarks.evaluate_scenes import run_ours
+from benchmarks.tables import print_with_mean
 from roba_colmap.io.log import colmap_log
-from roba_colmap.report.table import Number, Table
+from roba_colmap.report.table import Number
 
 
 def run_once(scene: Path, seed: int) -> tuple[float, float, float]:
@@ -51,7 +52,7 @@ def main() -> None:
             runs = [run_once(path.parent, seed) for seed in range(arguments.num_seeds)]
             rows.append([path.parent.name, *map(Number, np.max(runs, axis=0))])
     header = ["Scene", "Worst error", "Over COLMAP's", "Over our uncertainty"]
-    print(Table(header, rows).with_mean().to_markdown())
+    print_with_mean(header, rows)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from tqdm import tqdm
 
 import roba_colmap
 from benchmarks.colmap_runs import Run, best_deg, recorded_deg, run_colmap
+from benchmarks.tables import print_with_mean
 from roba_colmap.io.log import colmap_log
 from roba_colmap.report.table import Cell, Number, Table
 
@@ -118,7 +119,7 @@ def main() -> None:
         ]
     rotations, models, ratios = zip(*results, strict=True)
     methods = "Averaging", "adam", "lm", "Pairs", "robust", "Uncertainty", "+ BA", "Mapper"
-    print(Table(["Scene", "Images", *methods], rotations).with_mean().to_markdown())
+    print_with_mean(["Scene", "Images", *methods], rotations)
     centres = "Centres", "Centres, other checkout", "Centres, mapper"
     header = ["Scene", *centres, "Error in px", "Observations", "Time", "Time, mapper"]
     print(Table(header, models).to_markdown())

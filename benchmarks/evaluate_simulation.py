@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
+from benchmarks.tables import print_with_mean
 from roba_colmap import Options
 from roba_colmap.api.files import read
 from roba_colmap.evaluation.alignment import aligned_errors_deg
@@ -143,9 +144,9 @@ def main() -> None:
         f"robust over the paper's RA + ROBA: at most {max(ratios):.2f}, "
         f"and {np.exp(np.mean(np.log(ratios))):.2f} in the geometric mean.\n"
     )
-    print(Table(["Setting", "adam", *ABLATIONS], ablations).with_mean().to_markdown())
+    print_with_mean(["Setting", "adam", *ABLATIONS], ablations)
     header = ["Setting", "Error over uncertainty, RMS", "Within twice the uncertainty"]
-    print(Table(header, weights).with_mean().to_markdown())
+    print_with_mean(header, weights)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from ..pipeline.job import running
 from ..pipeline.view_graph_step import view_graph_of
 from ..pipeline.warm_up import warm_up_large_problem
 from ..structure.tracks import TRACK_BUDGET, Tracks
-from ..support.messages import collect_warnings, listing, warn
+from ..support.messages import held_warnings, listing, warn
 from .refine import refine
 
 _SETTING = Setting(num_views=12)
@@ -33,9 +33,8 @@ def compile_kernels(options: Options) -> str:
     caches = all_caches()
     if caches.keys() - stored_kernels() and (reason := obstacle()):
         raise OutputError(f"{reason}; let NUMBA_CACHE_DIR name another folder")
-    with tempfile.TemporaryDirectory(prefix="roba-colmap-") as folder, collect_warnings() as held:
-        _run_jobs(Path(folder), options)
-        held.clear()  # They are about a scene that the user never sees.
+    with tempfile.TemporaryDirectory(prefix="roba-colmap-") as folder, held_warnings():
+        _run_jobs(Path(folder), options)  # Its warnings are about a scene that the user never sees.
     for cache in caches.values():
         if cache.failure:
             raise OutputError(cache.failure)

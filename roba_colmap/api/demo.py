@@ -11,7 +11,7 @@ from ..io.simulated import write_database, write_truth
 from ..options import Options
 from ..report.figure_file import can_plot
 from ..report.format import errors_table
-from ..support.messages import collect_warnings
+from ..support.messages import held_warnings
 from .paths import expanding_home
 from .refine import refine
 
@@ -31,7 +31,7 @@ def run_demo(output_path: str | None, options: Options) -> str:
         write_truth(folder / "reference", scene)
         database = folder / "database.db"
         reference = folder / "reference"
-        with collect_warnings() as about_theirs:
+        with held_warnings():
             theirs = refine(
                 database_path=database,
                 output_path=folder / "colmap",
@@ -39,7 +39,6 @@ def run_demo(output_path: str | None, options: Options) -> str:
                 stop_after="rotations",
                 options=replace(options, method="colmap"),
             )
-            about_theirs.clear()  # They would seem to be about our result.
         figure = output / "report.png" if output_path is not None and can_plot() else None
         ours = refine(
             database_path=database,

@@ -20,7 +20,7 @@ from ..scene.points import NO_POINTS
 from ..scene.priors import Priors
 from ..scene.reconstruction import Reconstruction
 from ..scene.valid_points import without_lone_points
-from ..support.messages import collect_warnings, listing
+from ..support.messages import held_warnings, listing
 from .camera import ColmapCamera, is_measured
 from .conversion import camera_ids_of, reconstruction_of
 from .database import DatabaseSource, label_of
@@ -258,9 +258,6 @@ def _first_cameras(union: Model, parts: list[Reconstruction], stored: Model | No
 
 def _usable_priors(union: Model, stored: Model, options: Options) -> Priors | None:
     """Nobody has asked for them, so their faults are no news."""
-    with collect_warnings() as held, suppress(InputError):
-        try:
-            return position_priors(union, stored, Path(), options)
-        finally:
-            held.clear()
+    with held_warnings(), suppress(InputError):
+        return position_priors(union, stored, Path(), options)
     return None

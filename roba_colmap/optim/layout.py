@@ -89,7 +89,7 @@ def plan_layout(
     # Each iteration carries information one span along, and it has to cross a run.
     num_iterations = num_solves * (40 + 10 * run_length / span)
     if strategy is None and _band_pays(len(columns), width, num_iterations, quadratics):
-        if width > _MAX_BAND_SHARE * len(columns):
+        if width > _MAX_BAND_SHARE * len(columns) and 8 * len(columns) ** 2 <= _MAX_BAND_BYTES:
             return plan_layout(parameters, quadratics, "dense")
         strategy = "banded"
     if strategy == "banded":

@@ -57,10 +57,6 @@ class Table:
     means: Sequence[Sequence[Cell]] = ()  # Rows below a rule.
     num_label_columns: int = 1  # They are aligned left, and the others right.
 
-    def with_mean(self) -> "Table":
-        columns = list(zip(*self.rows, strict=True))[1:]
-        return Table(self.header, self.rows, [["Mean", *map(mean_cell, columns)]])
-
     def __str__(self) -> str:
         rows = self._shown(str)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -11,7 +11,7 @@ _MIN_SHARE_OF_IMAGES = 0.2
 _MIN_NUM_TWINS = 3
 
 
-def first_twins(model: Reconstruction, eligible: np.ndarray | bool = True) -> np.ndarray:
+def first_twins(model: Reconstruction, eligible: np.ndarray) -> np.ndarray:
     """(cameras,) the first of each one's twins in the mask, or else itself."""
     first_twin = np.arange(len(model.cameras))
     is_single = np.bincount(model.camera_of_image, minlength=len(first_twin)) == 1

@@ -126,7 +126,10 @@ def with_points_of(graph: ViewGraph, model: Reconstruction) -> Reconstruction:
     fits = replace(bundle, centres=model.centres).triangulate()
     everything = (np.ones(len(each), bool) for each in (fits.xyz, fits.errors_px))
     points = _filtered(replace(new.points, xyz=fits.xyz), fits, *everything)
-    return with_old_points(replace(new, points=points), model.points)[0]
+    model, is_old = with_old_points(replace(new, points=points), model.points)
+    # A false match can lie on its epipolar line, and only misses the point that it would join.
+    points = model.points.keep_observations(is_old | (model.errors_px <= MAX_ERROR_PX))
+    return replace(model, points=points.keep_points(points.track_lengths > 1))
 
 
 def inliers_for_points(graph: ViewGraph, cam_from_world: np.ndarray) -> ViewGraph:

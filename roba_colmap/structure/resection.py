@@ -39,7 +39,12 @@ def register_left_out(
     if not is_out.any():
         return models, diagnostics
     is_false = matched.are_among(graph.rejected("contradicted", "distant"))
-    links = replace(matched.select(~is_false), bearings=graph.bearings)
+    links = replace(
+        matched.select(~is_false),
+        bearings=graph.bearings,
+        lenses=graph.lenses,
+        camera_of_image=graph.camera_of_image,
+    )
     model = _with_resected(largest, links, is_out)
     own = is_out[links.pairs].any(axis=1) & model.registered[links.pairs].all(axis=1)
     model = with_points_of(links.select(own), model)
@@ -47,10 +52,9 @@ def register_left_out(
     return [model, *models[1:]], replace(diagnostics, is_guess=is_guess)
 
 
-def can_resect(matched: ViewGraph, model: Reconstruction, images: np.ndarray) -> bool:
-    """Whether the points of the model's other images would place all that are in a mask."""
-    rest = without_images(model, images)
-    return bool(_with_resected(rest, matched, images).registered[images].all())
+def resected_anew(matched: ViewGraph, model: Reconstruction, images: np.ndarray) -> Reconstruction:
+    """Those in a mask stand where the points of its other images put them, or are left out."""
+    return _with_resected(without_images(model, images), matched, images)
 
 
 def _with_resected(model: Reconstruction, matched: ViewGraph, images: np.ndarray) -> Reconstruction:

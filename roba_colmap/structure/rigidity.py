@@ -5,7 +5,6 @@ sees enough points that two earlier images already fix. That suffices for the pa
 Kennedy et al., "Identifying maximal rigid components in bearing-based localization", IROS 2012.
 """
 
-import heapq
 from typing import NamedTuple
 
 import numpy as np
@@ -40,15 +39,13 @@ class _Growth:
         """Its frames, and for each the fewest points that it or an earlier one had on joining."""
         first_ray = np.full((len(self.ranges), 3), np.nan, np.float32)
         is_fixed = np.zeros(len(self.ranges), bool)
-        counts = np.zeros(self.num_frames, int)
+        counts = np.zeros(self.num_frames, np.float32)  # Of each waiting frame's fixed points.
+        counts[[seed, self._partner(seed)]] = np.inf
         strength = np.zeros(self.num_frames)
-        queue = [(-np.inf, frame) for frame in (seed, self._partner(seed))]
         least = np.inf
-        while queue and -queue[0][0] >= MIN_TIE_POINTS:
-            count, frame = heapq.heappop(queue)
-            if strength[frame]:
-                continue
-            strength[frame] = least = min(least, -count)
+        while counts[frame := counts.argmax()] >= MIN_TIE_POINTS:
+            strength[frame] = least = min(least, counts[frame])
+            counts[frame] = -np.inf
             rows = self.rows[frame]
             rows = rows[~is_fixed[self.point[rows]]]
             points = self.point[rows]
@@ -59,8 +56,6 @@ class _Growth:
             is_fixed[fixed] = True
             frames, gains = np.unique(self.frame[rows_in(self.ranges[fixed])], return_counts=True)
             counts[frames] += gains
-            for other in frames[strength[frames] == 0].tolist():
-                heapq.heappush(queue, (-counts[other], other))
         return np.flatnonzero(strength), strength[strength > 0]
 
     def _partner(self, frame: int) -> int:

@@ -6,16 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..errors import InputError
 from ..linalg.rotations import angles_deg
 from ..matches.duplicate_structure.agreement import MAX_MISS_RAD, median_misses
 from ..rotations.averaging import close_loops
 from ..rotations.initialization import relative_poses
-from ..scene.lenses import MOUNT, PRINCIPAL_POINT
+from ..scene.lenses import LENS, MOUNT, PRINCIPAL_POINT
 from ..scene.observations import points_of_keypoints
 from ..scene.sequence import are_consecutive, breaks_sequence
-from ..scene.view_graph import MIN_THICK_MATCHES
-from ..structure.resection import can_resect
+from ..structure.resection import resected_anew
 from .case import Problem
+from .consensus import MAX_AGREEING_DEVIATION, compare_models, poses_of
 from .contradiction import MISSING
 from .stability import MOVES
 from .tries import Solver, Try
@@ -39,8 +40,9 @@ def from_other_focal_lengths(first: Try, solve: Solver) -> Iterator[Try]:
     problem = first.problem
     if not problem.has_centres:  # Only points tell which start fits better.
         return
-    is_guess = np.isfinite(problem.open_focal_lengths_px(first.result))
-    wide_px = np.where(is_guess, _WIDE_SHARE * problem.graph.lenses.params[:, 0], np.nan)
+    lenses = problem.graph.lenses
+    was_wrong = first.result.models[0].estimated[: len(lenses), LENS].any(axis=1) & ~lenses.measured
+    wide_px = np.where(lenses.guessed | was_wrong, _WIDE_SHARE * lenses.params[:, 0], np.nan)
     latest = first
     for restart in range(1 + _MAX_RESTARTS):
         focal_px = latest.problem.found_focal_lengths_px(latest.result) if restart else wide_px
@@ -62,18 +64,10 @@ def _restarted(first: Try, focal_px: np.ndarray, solve: Solver) -> Try | None:
     """From these (cameras,) focal lengths, if they are another start."""
     is_free = first.result.graph.lenses.refinable[: len(focal_px), 0]
     problem = first.problem.with_focal_lengths(np.where(is_free, focal_px, np.nan))
-    if problem is None:
+    try:
+        return problem and first.retried(problem, solve)
+    except InputError:  # Another start may still find points.
         return None
-    found = Try.of(problem, solve)
-    # A start from good focal lengths need not change them. But the report must say what did, and
-    # they are no more certain for it.
-    earlier, own = first.result.diagnostics, found.result.diagnostics
-    findings = own.findings
-    if not any(each.fault == "lens" for each in findings):
-        findings = *(each for each in earlier.findings if each.fault == "lens"), *findings
-    deviation = own.own_focal_deviation
-    deviation = np.where(deviation > 0, deviation, earlier.own_focal_deviation)
-    return found.with_diagnostics(replace(own, findings=findings, own_focal_deviation=deviation))
 
 
 def along_the_sequence(first: Try, solve: Solver) -> Iterator[Try]:
@@ -99,7 +93,7 @@ def along_the_sequence(first: Try, solve: Solver) -> Iterator[Try]:
         points_of_keypoints(largest, graph.keypoint_offsets),
     )
     agrees = (miss_rad <= MAX_MISS_RAD) | ~largest.registered[graph.pairs].all(axis=1)
-    yield _without_pairs(~agrees, problem, solve)
+    yield _without_pairs(~agrees, first, solve)
 
 
 def without_refuted_join(first: Try, solve: Solver) -> Iterator[Try]:
@@ -112,7 +106,7 @@ def without_refuted_join(first: Try, solve: Solver) -> Iterator[Try]:
     false = np.diff(side[graph.pairs])[:, 0] & ~graph.are_among(
         result.graph.rejected("contradicted")
     )
-    apart = _without_pairs(false, problem, solve)
+    apart = _without_pairs(false, first, solve)
     # Each side may have found a better lens by itself, with which they fit together.
     focal_px = problem.found_focal_lengths_px(apart.result)
     if whole := _restarted(apart, focal_px, solve):
@@ -120,10 +114,11 @@ def without_refuted_join(first: Try, solve: Solver) -> Iterator[Try]:
     yield apart
 
 
-def _without_pairs(false: np.ndarray, problem: Problem, solve: Solver) -> Try:
+def _without_pairs(false: np.ndarray, first: Try, solve: Solver) -> Try:
     """Those in the mask still speak against the result when it is verified."""
+    problem = first.problem
     rest = problem._replace(graph=problem.graph.rejecting(false, "contradicted"))
-    return Try.of(rest, solve)._replace(problem=problem)
+    return first.retried(rest, solve)._replace(problem=problem)
 
 
 def with_closed_loops(first: Try, solve: Solver) -> Iterator[Try]:
@@ -132,8 +127,7 @@ def with_closed_loops(first: Try, solve: Solver) -> Iterator[Try]:
     On a ring around an object, nothing but the closed loop shows that fault.
     """
     problem, (graph, _, diagnostics), _ = first
-    torn = problem.graph.are_among(graph.rejected("inconsistent"))
-    torn &= problem.graph.num_matches >= MIN_THICK_MATCHES
+    torn = first.torn_pairs
     has_own_lenses = np.mean(diagnostics.own_focal_deviation > 0) > 0.5  # Those would fit anything.
     if has_own_lenses or not (torn.any() and problem.declared.rigs.are_trivial):
         return
@@ -144,7 +138,7 @@ def with_closed_loops(first: Try, solve: Solver) -> Iterator[Try]:
         return
     start = close_loops(graph, diagnostics.refined_cam_from_world, closing, cam1_from_cam2)
     declared = replace(problem.declared, rig_from_world=start[np.argsort(graph.frame_of_image)])
-    found = _freeing(PRINCIPAL_POINT, problem._replace(declared=declared), solve)
+    found = first.retried(_freeing(PRINCIPAL_POINT, problem._replace(declared=declared)), solve)
     if closing.are_among(found.result.graph.pairs).all():
         yield found
 
@@ -159,10 +153,14 @@ def with_strays_resected(first: Try, solve: Solver) -> Iterator[Try]:
     moves = diagnostics.doubts.get(MOVES, False) & largest.registered
     strays = largest.rigs.any_in_frame(moves)[largest.frame_of_image]
     are_few = 0 < strays.sum() <= _MAX_STRAY_SHARE * largest.registered.sum()
-    if not (are_few and can_resect(problem.graph, largest, strays)):
+    if not are_few or diagnostics.own_focal_deviation[strays].any():  # Resection refines no lens.
         return
-    constraints = replace(problem.constraints, resected=strays)
-    yield Try.of(problem._replace(constraints=constraints), solve)
+    # No run tests a resected frame. So this must mend their poses, and not merely end the doubt.
+    mended = resected_anew(problem.graph, largest, strays)
+    deviation = compare_models(poses_of(largest, True), poses_of(mended, True)).deviation[strays]
+    if mended.registered[strays].all() and np.median(deviation) > MAX_AGREEING_DEVIATION:
+        constraints = replace(problem.constraints, resected=strays)
+        yield first.retried(problem._replace(constraints=constraints), solve)
 
 
 def with_free_mounts(first: Try, solve: Solver) -> Iterator[Try]:
@@ -170,9 +168,9 @@ def with_free_mounts(first: Try, solve: Solver) -> Iterator[Try]:
     lenses = first.result.graph.lenses
     if not np.any(lenses.refinable & ~lenses.forced & MOUNT):
         return
-    yield _freeing(MOUNT, first.problem, solve)
+    yield first.retried(_freeing(MOUNT, first.problem), solve)
 
 
-def _freeing(parameters: np.ndarray, problem: Problem, solve: Solver) -> Try:
+def _freeing(parameters: np.ndarray, problem: Problem) -> Problem:
     constraints = replace(problem.constraints, freed=problem.constraints.freed | parameters)
-    return Try.of(problem._replace(constraints=constraints), solve)
+    return problem._replace(constraints=constraints)

@@ -66,9 +66,9 @@ def check_stability(problem: Problem, result: Result, suspects: np.ndarray) -> J
         solved = problem.rerun(sample, resampler.model, resampler.constraints)
         found = solved.models if solved else []
         others = [resampler.restored_poses(model, problem.has_centres) for model in found]
-        runs.append(_compare_all(own, others).within(judged))
+        runs.append(_compare_all(own, others, ~judged).within(judged))
         del sample, solved, found  # They would stay in memory beside the next run.
-        suspects = judged & _are_open(runs)
+        suspects = judged & _are_open(runs) & (graph.sum_by_image(graph.num_matches) > 0)
         if not suspects.any():
             break
     with warnings.catch_warnings():  # An image that drops out of all runs is not wrong for that.
@@ -96,15 +96,22 @@ def _are_open(runs: list[Comparison]) -> np.ndarray:
     """(images,) bool. A first run that hardly moves it will do, and so will two that concur."""
     if len(runs) == 1:
         return ~(runs[0].deviation <= MAX_AGREEING_DEVIATION / 2)
-    first, second, *_ = (run.deviation > MAX_AGREEING_DEVIATION for run in runs)
-    return first ^ second
+    first, second, *_ = (run.deviation - MAX_AGREEING_DEVIATION for run in runs)
+    return ~(first * second > 0)
 
 
-def _compare_all(models: list[Poses], others: list[Poses]) -> Comparison:
-    """Each model against each of the others. A part is measured by the spread of its whole."""
-    found = Comparison.empty(len(models[0].centres))
+def _compare_all(models: list[Poses], others: list[Poses], firm: np.ndarray) -> Comparison:
+    """Each model against the other one with most of its images, and any with its firm ones.
+
+    Another part would agree wherever it stood. All are measured by the spread of the whole.
+    """
+    found = Comparison.empty(len(firm))
     for poses in models:
-        spread = spread_of(poses.centres[np.isfinite(poses.centres[:, 0])])
-        for other in others:
-            found = found.updated(compare_models(poses, other, spread))
+        is_own = np.isfinite(poses.centres[:, 0])
+        shared = [is_own & np.isfinite(other.centres[:, 0]) for other in others]
+        spread = spread_of(poses.centres[is_own])
+        largest = max(shared, key=np.count_nonzero, default=None)
+        for other, images in zip(others, shared, strict=True):
+            if images is largest or np.any(images & firm):
+                found = found.updated(compare_models(poses, other, spread))
     return found

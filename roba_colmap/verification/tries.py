@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from ..scene.diagnostics import Diagnostics, Result
 from ..scene.verdicts import are_doubtful, is_sound, reason_of_images
+from ..scene.view_graph import MIN_THICK_MATCHES
 from ..support.messages import held_warnings
 from .case import Problem
 from .own_lenses import SLIDES
@@ -32,6 +34,22 @@ class Try(NamedTuple):
         with held_warnings() as held:
             return Try(problem, step(problem), [*earlier, *held])
 
+    def retried(self, problem: Problem, solve: Solver) -> Try:
+        """A start from good focal lengths need not change them. But the report must say what did,
+        and they are no more certain for it."""
+        found = Try.of(problem, solve)
+        if not np.any(problem.is_restarted):
+            return found
+        earlier, own = self.result.diagnostics, found.result.diagnostics
+        findings = own.findings
+        if not any(each.fault == "lens" for each in findings):
+            findings = *(each for each in earlier.findings if each.fault == "lens"), *findings
+        deviation = own.own_focal_deviation
+        deviation = np.where(deviation > 0, deviation, earlier.own_focal_deviation)
+        return found.with_diagnostics(
+            replace(own, findings=findings, own_focal_deviation=deviation)
+        )
+
     def verified(self, verify: Verifier) -> Try:
         return Try.of(self.problem, lambda each: verify(each, self.result), self.warnings)
 
@@ -51,9 +69,17 @@ class Try(NamedTuple):
 
         A worse one shows nothing, as a fold explains more matches than the right model does.
         """
-        return (
-            self.fits_better_than(other) or self._num_confirmed_pairs > other._num_confirmed_pairs
+        own, theirs = (
+            (each._num_confirmed_pairs, -each.torn_pairs.sum()) for each in (self, other)
         )
+        return self.fits_better_than(other) or own > theirs
+
+    @property
+    def torn_pairs(self) -> np.ndarray:
+        """(pairs,) bool, of the problem's: it has ample matches, but does not fit the result."""
+        graph = self.problem.graph
+        is_thick = graph.num_matches >= MIN_THICK_MATCHES
+        return is_thick & graph.are_among(self.result.graph.rejected("inconsistent"))
 
     def fits_better_than(self, other: Try, min_gain: float = _MIN_FIT_GAIN) -> bool:
         own, theirs = (sum(each.num_fitting for each in it.result.models) for it in (self, other))

@@ -31,7 +31,7 @@ def verify(problem: Problem, result: Result, opinion: Opinion | None = None) -> 
         doubts=found.doubts,
         uncertainty_deg=_raised_uncertainty_deg(result, found),
     )
-    warn_of_open_gaps(graph, models[0].names, problem.constraints)
+    warn_of_open_gaps(graph, models[0], problem.constraints)
     warn_of_additions(graph, models[0], problem.constraints)
     return Result(graph, models, check_priors(graph, models, problem.constraints, diagnostics))
 

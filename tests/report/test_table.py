@@ -4,11 +4,12 @@ import csv
 
 import pytest
 
-from roba_colmap.report.table import Number, Table
+from roba_colmap.report.table import Number, Table, mean_cell
 
 
 def table_with(name):
-    return Table(["Scene", "a"], [[name, Number(-1.23456)], ["b", "failed"]]).with_mean()
+    cells = Number(-1.23456), "failed"
+    return Table(["Scene", "a"], [[name, cells[0]], ["b", cells[1]]], [["Mean", mean_cell(cells)]])
 
 
 def test_the_formats():

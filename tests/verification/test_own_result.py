@@ -7,6 +7,7 @@ import pytest
 from scenes import make_scene, save
 from solved_scenes import doubted, solved, turned
 
+from roba_colmap.scene.points import NO_POINTS
 from roba_colmap.scene.verdicts import Reason
 from roba_colmap.verification.own_result import judge_own_result
 from roba_colmap.verification.verify import verify
@@ -121,7 +122,25 @@ def test_most_runs_must_move_an_image(num_odd_runs, expected, right):
 
 def test_runs_that_find_no_model_raise_no_doubt(right):
     problem, result = right
-    assert runs_of(problem._replace(rerun=lambda *_: None), weak(result)) == 2
+    assert runs_of(problem._replace(rerun=lambda *_: None), weak(result)) == 3
+
+
+def test_a_part_that_a_run_splits_off_is_not_cleared_by_its_own_shape(right):
+    problem, result = right
+    num_runs = 0
+
+    def solve(*arguments):
+        nonlocal num_runs
+        num_runs += 1
+        run = problem.rerun(*arguments)
+        (model,) = run.models
+        parts = [
+            model.keep_images((np.arange(10) < 6) == each, NO_POINTS) for each in (True, False)
+        ]
+        return run._replace(models=parts) if num_runs == 1 else run
+
+    judge_own_result(problem._replace(rerun=solve), weak(result))
+    assert num_runs > 1
 
 
 def test_the_stated_uncertainty_covers_what_other_runs_show(right):
