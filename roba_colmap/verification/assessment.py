@@ -33,7 +33,7 @@ _BY_CALIBRATION = Reason(
     "its rotation depends on parts of the cameras' calibration that stay fixed",
     "calibrate the cameras, or pass --refine_intrinsics 1",
 )
-_UNCERTAIN = Reason(
+UNCERTAIN = Reason(
     "undecided",
     "its matches leave its rotation uncertain",
     "match more pairs, also of images further apart",
@@ -99,7 +99,7 @@ def assess(
         undetermined=np.bincount(untied.graph.camera_of_image, untied.undetermined) > 0,
         doubts={
             _MISFIT: contradicts,
-            (_BY_CALIBRATION if by_calibration else _UNCERTAIN): uncertain,
+            (_BY_CALIBRATION if by_calibration else UNCERTAIN): uncertain,
         },
     )
 

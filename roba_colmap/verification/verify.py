@@ -10,7 +10,9 @@ from ..scene.reconstruction import Reconstruction
 from ..scene.verdicts import are_doubtful, are_wrong, combined
 from ..support.stages import stage
 from .additions import warn_of_additions
+from .assessment import UNCERTAIN
 from .case import Judgement, Problem
+from .consensus import WRONG_DEG
 from .gaps import warn_of_open_gaps
 from .own_result import judge_own_result
 from .plausibility import NO_POINTS, check_own_points, check_plausibility
@@ -26,11 +28,11 @@ def verify(problem: Problem, result: Result, opinion: Opinion | None = None) -> 
         found = judge(problem, models, opinion)
     else:
         found = _with_plausibility(judge_own_result(problem, result), problem, models)
-    diagnostics = replace(
-        diagnostics,
-        doubts=found.doubts,
-        uncertainty_deg=_raised_uncertainty_deg(result, found),
-    )
+    uncertainty_deg = _raised_uncertainty_deg(result, found)
+    doubts = found.doubts
+    if not opinion:  # The stability runs end before bundle adjustment, which can turn images far.
+        doubts = combined(doubts, {UNCERTAIN: uncertainty_deg > WRONG_DEG})
+    diagnostics = replace(diagnostics, doubts=doubts, uncertainty_deg=uncertainty_deg)
     warn_of_open_gaps(graph, models[0], problem.constraints)
     warn_of_additions(graph, models[0], problem.constraints)
     return Result(graph, models, check_priors(graph, models, problem.constraints, diagnostics))

@@ -213,16 +213,18 @@ def test_the_prior_keeps_a_weakly_seen_lens_plausible_unless_it_is_forced():
     assert oddity(forced=False) < 1 < oddity(forced=True)
 
 
-def test_the_prior_holds_a_declared_focal_length_on_a_straight_path(tmp_path):
+@pytest.mark.parametrize(("is_estimated", "limit_px"), [(False, 30), (True, 90)])
+def test_the_prior_holds_a_focal_length_on_a_straight_path(is_estimated, limit_px, tmp_path):
     save(make_scene("forward", 6, camera=make_camera("PINHOLE")), tmp_path)
     refine(tmp_path, stop_after="triangulation", refine_intrinsics=False)
     model = reconstruction_of(read_model(tmp_path / "out"))
     model = replace(model, cameras=[ColmapCamera(make_camera("SIMPLE_PINHOLE"))])
+    model = replace(model, estimated=np.full_like(model.estimated, is_estimated))
     held, free = (
         adjusted(model, freedom_of(model), forced=forced).model.cameras[0].params[0]
         for forced in (False, True)
     )
-    assert abs(held - 600) < 30 < abs(free - 600)
+    assert abs(held - 600) < limit_px < abs(free - 600)
 
 
 def test_the_limit_on_steps_holds_and_never_raises_the_cost():

@@ -67,6 +67,14 @@ def test_an_image_that_its_own_focal_length_lets_slide_is_doubted(deviation, exp
     assert doubted(judge_own_result(problem, result).doubts, "") == expected
 
 
+@pytest.mark.parametrize(("angle_deg", "expected"), [(2.0, []), (4.0, [4])])
+def test_an_image_that_bundle_adjustment_turns_far_is_doubted(angle_deg, expected, right):
+    problem, result = right
+    before = turned(result.models[0], [4], angle_deg).cam_from_world
+    verified = verify(problem, with_diagnostics(result, refined_cam_from_world=before))
+    assert doubted(verified.diagnostics.doubts, "") == expected
+
+
 def test_a_lone_suspect_is_solved_again_with_its_surroundings_alone(tmp_path):
     problem, result = solved(save(make_scene(count=16), tmp_path))
     result = with_diagnostics(result, uncertainty_deg=0.6 * (np.arange(16) == 4))

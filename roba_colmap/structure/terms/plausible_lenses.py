@@ -20,6 +20,8 @@ _ASPECT_SIGMA = 0.001
 # The same for a focal length that self-calibration has left alone. Either it is about right, or the
 # matches cannot tell, as on a straight path, and then their noise would carry it off.
 _FOCAL_SIGMA = 0.03
+# And for one that it has found. It saw all images, of which this model may have only two.
+_ESTIMATED_FOCAL_SIGMA = 0.1
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class PlausibleLensTerm:
         residuals[:, 0] = (growth[:, 1] - growth[:, 0]) / _ASPECT_SIGMA
         jacobians[:, 0, 1] = 1 / _ASPECT_SIGMA
 
-        jacobians[:, 2, 0] = ~self.is_estimated / _FOCAL_SIGMA
+        jacobians[:, 2, 0] = 1 / np.where(self.is_estimated, _ESTIMATED_FOCAL_SIGMA, _FOCAL_SIGMA)
         residuals[:, 2] = jacobians[:, 2, 0] * growth[:, 0]
 
         params = self.lenses.params.copy()
