@@ -21,8 +21,8 @@ from .compile_ahead import compiling_ahead
 class Effort(Enum):
     """How much of the work a solve needs."""
 
-    FULL = auto()
-    ROUGH = auto()  # Of the centres: bundle adjustment follows, or they are only compared.
+    FULL = auto()  # Also before bundle adjustment, which keeps a scale that few points carry.
+    ROUGH = auto()  # Of the centres, as they are only compared.
     RERUN = auto()  # Of the rotations too, and the duplicate structure is already rejected.
 
 
@@ -32,7 +32,7 @@ class Job:
     stop_after: Stage
     warnings: list[str]
     seconds: dict[str, float]
-    effort: Effort
+    effort: Effort = Effort.FULL
 
     @property
     def records(self) -> dict[str, Any]:
@@ -64,5 +64,4 @@ def running(options: Options | None, stop_after: Stage | None = None) -> Iterato
         if stop_after:
             stack.enter_context(compiling_ahead(options, stop_after))
         seconds = stack.enter_context(collect_seconds())
-        effort = Effort.ROUGH if stop_after == "bundle_adjustment" else Effort.FULL
-        yield Job(options, stop_after or "rotations", warnings, seconds, effort)
+        yield Job(options, stop_after or "rotations", warnings, seconds)

@@ -8,6 +8,7 @@ from scenes import make_scene, save
 
 from benchmarks.captures.capture_files import read_capture, write_capture
 from benchmarks.captures.judge import Outcome, count_images, judge
+from benchmarks.captures.kinds import make_capture, recipes
 from benchmarks.captures.subsets import shuffle
 from benchmarks.captures.wrong_cameras import bent_rig
 from roba_colmap import compare, mapper
@@ -156,3 +157,12 @@ def test_duplicate_structure_in_another_order_is_right_and_confirmed(data, tmp_p
     report = map_case(write_capture(tmp_path, capture), tmp_path / "sparse")
     assert judge(tmp_path / "sparse", tmp_path / "reference").outcome is Outcome.RIGHT
     assert [image.verdict for image in report.images] == 23 * ["confirmed"]
+
+
+def test_a_loop_whose_scale_few_points_carry_is_in_shape_before_adjustment(data, tmp_path):
+    """From centres that have not converged, it ends 46 % off."""
+    scenes = {"malaga-loop": read_capture(data / "scenes" / "malaga-loop")}
+    (recipe,) = recipes("thinned-images", 400, scenes)
+    write_capture(tmp_path, make_capture(recipe, scenes))
+    map_case(tmp_path, tmp_path / "out")
+    assert judge(tmp_path / "out", tmp_path / "reference").outcome is Outcome.RIGHT
