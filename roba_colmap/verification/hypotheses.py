@@ -103,15 +103,16 @@ def without_refuted_join(first: Try, solve: Solver) -> Iterator[Try]:
     if side is None or not side.any():
         return
     graph = problem.graph
-    false = np.diff(side[graph.pairs])[:, 0] & ~graph.are_among(
-        result.graph.rejected("contradicted")
-    )
-    apart = _without_pairs(false, first, solve)
+    across = np.diff(side[graph.pairs])[:, 0]
+    outvoted = across & graph.are_among(result.graph.rejected("contradicted"))
+    apart = _without_pairs(across & ~outvoted, first, solve)
     # Each side may have found a better lens by itself, with which they fit together.
     focal_px = problem.found_focal_lengths_px(apart.result)
     if whole := _restarted(apart, focal_px, solve):
         yield whole
     yield apart
+    if outvoted.any():  # They may be false too, and have only folded it in another way.
+        yield _without_pairs(across, first, solve)
 
 
 def _without_pairs(false: np.ndarray, first: Try, solve: Solver) -> Try:

@@ -109,6 +109,17 @@ def test_the_sides_of_a_fold_are_joined_again_with_their_focal_lengths(folded):
     assert np.diff(whole.pairs < 5).any() and whole.lenses.params[0, 0] == 700
 
 
+def test_the_pairs_that_a_fold_has_outvoted_are_the_last_to_go(folded):
+    attempt, sides = folded
+    graph = attempt.result.graph
+    outvoted = np.all(graph.pairs == [4, 5], axis=1)
+    attempt = with_result(attempt, graph=graph.rejecting(outvoted, "contradicted"))
+    solve = mock.Mock(return_value=sides)
+    list(hypotheses.without_refuted_join(attempt, solve))
+    graphs = [call.args[0].graph for call in solve.call_args_list]
+    assert [np.diff(each.pairs < 5).sum() for each in (graphs[0], graphs[-1])] == [1, 0]
+
+
 def test_the_sides_of_a_fold_stay_a_try_if_joining_them_finds_no_points(folded):
     attempt, sides = folded
     solve = mock.Mock(side_effect=[sides, InputError("no points")])
