@@ -21,7 +21,7 @@ from .compile_ahead import compiling_ahead
 class Effort(Enum):
     """How much of the work a solve needs."""
 
-    FULL = auto()  # Also before bundle adjustment, which keeps a scale that few points carry.
+    FULL = auto()  # Also before bundle adjustment, which cannot mend a weakly held scale.
     ROUGH = auto()  # Of the centres, as they are only compared.
     RERUN = auto()  # Of the rotations too, and the duplicate structure is already rejected.
 

@@ -10,7 +10,8 @@ from scenes import error_of, graph_of, make_camera, make_scene, refine, save, wi
 
 from benchmarks.ablate import measure, with_and_without
 from benchmarks.captures import synthetic, wrong_cameras
-from benchmarks.captures.capture_files import write_capture
+from benchmarks.captures.capture_files import read_capture, write_capture
+from benchmarks.captures.kinds import make_capture, recipes
 from roba_colmap.calibration import hypotheses, model_selection, significance
 from roba_colmap.calibration.held_out import confirm
 from roba_colmap.calibration.prediction import Prediction
@@ -110,10 +111,11 @@ def test_an_uncertain_focal_length_is_determined_if_the_declared_one_is_further_
     assert off.has_open_focal_length.all() and not usual.has_open_focal_length.any()
 
 
-@pytest.mark.slow
-def test_averaging_again_with_the_new_lens_finds_a_better_minimum(data):
-    capture = data / "cases" / "pairwise-keypoints"
-    usual, off = with_and_without("restart after a new lens", measure, capture)
+def test_averaging_again_with_the_new_lens_finds_a_better_minimum(data, tmp_path):
+    scenes = {"reichstag": read_capture(data / "scenes" / "reichstag")}
+    (recipe,) = recipes("shuffled", 300, scenes)
+    write_capture(tmp_path, make_capture(recipe, scenes))
+    usual, off = with_and_without("restart after a new lens", measure, tmp_path)
     assert usual.error_deg < 0.8 * off.error_deg
 
 
