@@ -6,6 +6,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 from scenes import make_scene, refine, save
 
+from benchmarks.captures.capture_files import read_capture, write_capture
+from benchmarks.captures.kinds import make_capture, recipes
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -39,3 +42,15 @@ def clean(tmp_path_factory):
 def work(clean, tmp_path):
     """A copy of that scene to change."""
     return shutil.copytree(clean, tmp_path / "work")
+
+
+@pytest.fixture
+def write_hard_capture(data):
+    """One that the stress benchmark makes of a real scene."""
+
+    def write(folder, kind, scene, *, seed):
+        scenes = {scene: read_capture(data / "scenes" / scene)}
+        (recipe,) = recipes(kind, seed, scenes)
+        write_capture(folder, make_capture(recipe, scenes))
+
+    return write

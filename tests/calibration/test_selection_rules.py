@@ -10,8 +10,7 @@ from scenes import error_of, graph_of, make_camera, make_scene, refine, save, wi
 
 from benchmarks.ablate import measure, with_and_without
 from benchmarks.captures import synthetic, wrong_cameras
-from benchmarks.captures.capture_files import read_capture, write_capture
-from benchmarks.captures.kinds import make_capture, recipes
+from benchmarks.captures.capture_files import write_capture
 from roba_colmap.calibration import hypotheses, model_selection, significance
 from roba_colmap.calibration.held_out import confirm
 from roba_colmap.calibration.prediction import Prediction
@@ -111,10 +110,8 @@ def test_an_uncertain_focal_length_is_determined_if_the_declared_one_is_further_
     assert off.has_open_focal_length.all() and not usual.has_open_focal_length.any()
 
 
-def test_averaging_again_with_the_new_lens_finds_a_better_minimum(data, tmp_path):
-    scenes = {"reichstag": read_capture(data / "scenes" / "reichstag")}
-    (recipe,) = recipes("shuffled", 300, scenes)
-    write_capture(tmp_path, make_capture(recipe, scenes))
+def test_averaging_again_with_the_new_lens_finds_a_better_minimum(write_hard_capture, tmp_path):
+    write_hard_capture(tmp_path, "shuffled", "reichstag", seed=300)
     usual, off = with_and_without("restart after a new lens", measure, tmp_path)
     assert usual.error_deg < 0.8 * off.error_deg
 

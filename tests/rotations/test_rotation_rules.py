@@ -17,7 +17,6 @@ from scenes import (
 
 from benchmarks.ablate import measure, with_and_without
 from benchmarks.captures.capture_files import read_capture, write_capture
-from benchmarks.captures.kinds import make_capture, recipes
 from benchmarks.captures.subsets import thin_tracks
 from roba_colmap.kernels.two_view import RelativePoses
 from roba_colmap.linalg.rotations import angles_deg, inverse
@@ -75,10 +74,8 @@ def test_of_two_poses_that_fit_alike_the_smaller_turn_wins():
 
 
 @pytest.mark.slow
-def test_a_falling_scale_undoes_a_wrong_pair_in_the_tree(data, tmp_path):
-    scenes = {"fox": read_capture(data / "scenes" / "fox")}
-    (recipe,) = recipes("dropped-pairs", 100, scenes)
-    write_capture(tmp_path, make_capture(recipe, scenes))
+def test_a_falling_scale_undoes_a_wrong_pair_in_the_tree(write_hard_capture, tmp_path):
+    write_hard_capture(tmp_path, "dropped-pairs", "fox", seed=100)
     usual, off = with_and_without("falling scale", measure, tmp_path)
     assert usual.is_right and off.error_deg > 2 * usual.error_deg
 

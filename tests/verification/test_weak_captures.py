@@ -8,7 +8,6 @@ from scenes import make_scene, save
 
 from benchmarks.captures.capture_files import read_capture, write_capture
 from benchmarks.captures.judge import Outcome, count_images, judge
-from benchmarks.captures.kinds import make_capture, recipes
 from benchmarks.captures.subsets import shuffle
 from benchmarks.captures.wrong_cameras import bent_rig
 from roba_colmap import compare, mapper
@@ -162,10 +161,10 @@ def test_duplicate_structure_in_another_order_is_right_and_confirmed(data, tmp_p
     assert [image.verdict for image in report.images] == 23 * ["confirmed"]
 
 
-def test_a_loop_whose_scale_few_points_carry_is_in_shape_before_adjustment(data, tmp_path):
+def test_a_loop_whose_scale_few_points_carry_is_in_shape_before_adjustment(
+    write_hard_capture, tmp_path
+):
     """From centres that have not converged, it ends 46 % off."""
-    scenes = {"malaga-loop": read_capture(data / "scenes" / "malaga-loop")}
-    (recipe,) = recipes("thinned-images", 400, scenes)
-    write_capture(tmp_path, make_capture(recipe, scenes))
+    write_hard_capture(tmp_path, "thinned-images", "malaga-loop", seed=400)
     map_case(tmp_path, tmp_path / "out")
     assert judge(tmp_path / "out", tmp_path / "reference").outcome is Outcome.RIGHT
